@@ -1,0 +1,1 @@
+"""Talks to the outside world and decides nothing."""

@@ -1,0 +1,118 @@
+"""What the firmware sees of the outside world.
+
+Signs, for the whole project: power is positive when it flows towards the homes. So an array's
+output, a battery's *discharge*, the grid meter's *import* and a home's demand are all positive,
+and `solar + battery + grid = load`. A stage's currents are positive from panel to bus.
+
+Times named `*_s` are monotonic seconds; `utc_s` is Unix time and is only for records and tariffs.
+No method of an array, battery, meter or bus waits for I/O: `read` gives the newest reading,
+however old, or None before the first. The caller judges its age.
+"""
+
+from collections.abc import Callable
+from typing import Literal, Protocol
+
+from msgspec import Struct
+
+from drivers.stage_values import StageCommand, StageSample
+
+Clock = Callable[[], float]
+"""Monotonic seconds: `time.monotonic`, or a simulation's virtual time."""
+
+
+class Finding(Struct, frozen=True):
+    """One part's health, or one result of `fairsun check`, in words for the user."""
+
+    part: str
+    level: Literal["ok", "warning", "fault"]
+    message: str
+    remedy: str = ""
+
+
+class MeterReading(Struct, frozen=True):
+    at_s: float
+    power_w: float
+    import_wh: float | None = None  # lifetime counters, where the meter has them
+    export_wh: float | None = None
+
+
+class BatteryReading(Struct, frozen=True):
+    at_s: float
+    power_w: float
+    soc: float  # 0..1
+    max_charge_w: float | None = None  # the device's own limits now, as magnitudes
+    max_discharge_w: float | None = None
+
+
+class ArrayReading(Struct, frozen=True):
+    at_s: float
+    power_w: float  # at the site's bus
+    available_w: float | None = None  # what it could make with no limit, if the array can tell
+    available_age_s: float = 0.0
+    energy_wh: float | None = None  # lifetime counter
+    state: str = ""  # such as "tracking", "limited" or "asleep"
+    held_by: str | None = None  # a protection that holds the output down, in plain words
+
+
+class Part(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def health(self) -> Finding: ...
+
+
+class Meter(Part, Protocol):
+    def read(self) -> MeterReading | None: ...
+
+
+class Battery(Part, Protocol):
+    def read(self) -> BatteryReading | None: ...
+
+    def command(self, power_w: float | None) -> None:
+        """Hold this power; 0 holds still and None returns the battery to its own mode.
+
+        Repeat it every cycle: a command that is not renewed expires to None.
+        """
+
+
+class Array(Part, Protocol):
+    """Anything that takes a power limit: a converter with its relays, or an inverter."""
+
+    def read(self) -> ArrayReading | None: ...
+
+    def set_limit(self, limit_w: float | None) -> None:
+        """Deliver no more than this; None lifts the limit.
+
+        Repeat it every cycle: a limit that is not renewed expires to the array's fallback.
+        """
+
+
+class PowerStage(Protocol):
+    """A buck-boost converter with its sensors and panel relays, driven by the power loop."""
+
+    def sample(self) -> StageSample: ...
+
+    def apply(self, command: StageCommand) -> None:
+        """Set every output and toggle the heartbeat."""
+
+    def make_safe(self) -> None:
+        """Gate off, then duty zero, then relays open. Never raises."""
+
+
+class Message(Struct, frozen=True):
+    topic: str
+    payload: bytes
+    retained: bool = False  # replayed by the broker, so of unknown age
+
+
+class MessageBus(Part, Protocol):
+    """Publish and subscribe with MQTT's topic rules."""
+
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        """Send if connected, else drop: a late price or reading is worse than none."""
+
+    def subscribe(self, pattern: str, handler: Callable[[Message], None]) -> None:
+        """`handler` runs on the bus's own thread. The subscription outlives reconnects."""
+
+    def on_connect(self, handler: Callable[[], None]) -> None:
+        """Call `handler` after every connect and reconnect, and now if already connected."""

@@ -1,0 +1,1 @@
+"""Decides: power tracking, owners' shares, grid prices and the books."""

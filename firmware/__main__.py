@@ -1,0 +1,3 @@
+from firmware.cli._main import main
+
+main(prog_name="fairsun")

@@ -1,0 +1,1 @@
+"""The `fairsun` command: each public module here is one subcommand."""

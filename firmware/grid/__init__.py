@@ -1,0 +1,1 @@
+"""Fair shares of a grid's capacity, by broadcast prices."""

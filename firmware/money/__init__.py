@@ -1,0 +1,1 @@
+"""Tariffs, the ledger, statements and roof planning."""

@@ -1,0 +1,1 @@
+"""Each co-owner's virtual array and battery, and the lending between them."""

@@ -1,0 +1,1 @@
+"""The 20 Hz power loop. Everything here also runs on MicroPython."""

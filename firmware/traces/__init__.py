@@ -1,0 +1,1 @@
+"""Readers for meter, inverter and weather exports."""

@@ -1,0 +1,1 @@
+"""Simulated chips, Modbus devices and message buses."""

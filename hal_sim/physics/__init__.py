@@ -1,0 +1,1 @@
+"""Panels, converters, batteries, homes and the sky."""

@@ -1,0 +1,1 @@
+"""Experiments and benchmarks, run on the firmware's own code."""
