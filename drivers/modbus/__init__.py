@@ -1,0 +1,1 @@
+"""Batteries, inverters and meters on Modbus."""

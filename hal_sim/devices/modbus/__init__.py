@@ -1,0 +1,1 @@
+"""Simulated Modbus devices, written from the makers' register maps and not from the profiles."""
