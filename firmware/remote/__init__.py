@@ -1,0 +1,1 @@
+"""The site over MQTT: its state, owners' commands and Home Assistant discovery."""

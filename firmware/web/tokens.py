@@ -1,0 +1,114 @@
+"""Access tokens. Only their hashes are stored, and a change applies without a restart."""
+
+import fcntl
+import hashlib
+import logging
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from drivers.errors import FairsunError, suggestion
+from drivers.files import MIB, read_text, write_atomically
+
+log = logging.getLogger(__name__)
+
+Role = Literal["admin", "viewer", "owner"]
+
+
+class Grant(Struct, frozen=True):
+    """What a caller may see: everything, the site's totals, or one owner's share."""
+
+    name: str
+    role: Role
+    owner: str | None = None
+
+
+class Token(Struct, frozen=True):
+    grant: Grant
+    sha256: str
+    created: datetime
+
+
+class _TokenFile(Struct):
+    version: Literal[1]
+    tokens: list[Token]
+
+
+class TokenStore:
+    def __init__(self, state_dir: Path) -> None:
+        self._path = state_dir / "tokens.json"
+        self._stamp: tuple[int, ...] | None = None
+        self._grants: dict[str, Grant] = {}
+
+    def tokens(self) -> list[Token]:
+        if not self._path.exists():
+            return []
+        text = read_text(self._path, limit_bytes=4 * MIB)
+        try:
+            return msgspec.json.decode(text, type=_TokenFile).tokens
+        except msgspec.DecodeError as error:
+            raise FairsunError(
+                f"{self._path}: not a token file that this version reads ({error}). "
+                "Restore it from a backup, or delete it and create the tokens again."
+            ) from None
+
+    def create(self, grant: Grant) -> str:
+        """The new secret, which cannot be shown again."""
+        secret = f"fairsun_{secrets.token_urlsafe(32)}"
+        with self._editing() as tokens:
+            if any(token.grant.name == grant.name for token in tokens):
+                raise FairsunError(
+                    f"A token named `{grant.name}` exists. Revoke it, or choose another name."
+                )
+            tokens.append(Token(grant, _digest(secret), datetime.now(UTC).replace(microsecond=0)))
+        return secret
+
+    def revoke(self, name: str) -> None:
+        with self._editing() as tokens:
+            names = [token.grant.name for token in tokens]
+            if name not in names:
+                remedy = suggestion(name, names) if names else "There are none."
+                raise FairsunError(f"No token is named `{name}`. {remedy}")
+            del tokens[names.index(name)]
+
+    def check(self, secret: str) -> Grant | None:
+        try:
+            self._refresh()
+        except (OSError, FairsunError) as error:
+            if self._grants or not isinstance(error, OSError):
+                log.warning("Every token is refused: %s", error)
+            self._grants = {}
+        return self._grants.get(_digest(secret))
+
+    def _refresh(self) -> None:
+        previous, self._stamp = self._stamp, None
+        stat = self._path.stat()
+        self._stamp = (stat.st_ino, stat.st_ctime_ns, stat.st_size)
+        if self._stamp != previous:
+            self._grants = {token.sha256: token.grant for token in self.tokens()}
+
+    @contextmanager
+    def _editing(self) -> Iterator[list[Token]]:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        folder = os.open(self._path.parent, os.O_RDONLY)
+        try:
+            # Without the lock, a token being created could bring back one being revoked.
+            fcntl.flock(folder, fcntl.LOCK_EX)
+            tokens = self.tokens()
+            yield tokens
+            document = msgspec.json.encode(_TokenFile(1, tokens))
+            write_atomically(self._path, msgspec.json.format(document) + b"\n")
+        finally:
+            os.close(folder)
+
+
+def _digest(secret: str) -> str:
+    # A secret holds 256 random bits, so a slow or salted hash would add nothing.
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
