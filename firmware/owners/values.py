@@ -1,0 +1,51 @@
+"""What the site cycle and the community tell each other. Signs are in `hal.py`; None is unknown."""
+
+from collections.abc import Mapping
+
+from msgspec import Struct
+
+from drivers.hal import BatteryReading
+
+
+class BatterySpec(Struct, frozen=True, kw_only=True):
+    capacity_wh: float
+    max_charge_w: float
+    max_discharge_w: float
+    efficiency: float = 0.95  # each way
+    reserve: float = 0.0  # the state of charge below which nothing belongs to the owners
+    soc_step: float = 0.01  # how coarsely the device may report its state of charge
+
+
+class Conditions(Struct, frozen=True, kw_only=True):
+    """The site as a step begins."""
+
+    now_s: float
+    utc_s: float
+    step_s: float
+    available_w: float | None
+    demands_w: Mapping[str, float | None]  # an owner who has no meter is left out
+    load_w: float | None = None  # the whole site's: solar + battery + grid
+    battery: BatteryReading | None = None
+
+
+class Plan(Struct, frozen=True):
+    """What the hardware should do over the step."""
+
+    battery_w: float
+    solar_w: float
+    curtailed_w: float  # above zero, hold the arrays to `solar_w`
+    export_w: float  # negative for import
+    limited: bool  # a limit changed what the owners asked for
+    declined_w: float  # the part of `curtailed_w` that owners chose, to avoid paying to export
+
+
+class Measured(Struct, frozen=True, kw_only=True):
+    """The site's mean powers over the step that has ended."""
+
+    elapsed_s: float
+    solar_w: float | None
+    available_w: float | None
+    demands_w: Mapping[str, float | None]
+    grid_w: float | None = None
+    battery_w: float | None = None
+    soc: float | None = None
