@@ -1,0 +1,1 @@
+"""The next 24 hours of solar and demand, learned on the device."""

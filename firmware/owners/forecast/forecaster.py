@@ -1,0 +1,146 @@
+"""Turns the cycle's readings into hourly means, and those into forecasts."""
+
+import math
+from collections.abc import Mapping
+from datetime import datetime, tzinfo
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from firmware.money.holidays import country_of, public_holidays
+from firmware.owners.forecast.history import DAYS, HOURS, Floats
+from firmware.owners.forecast.model import Model, SavedModel
+from firmware.owners.forecast.settings import ForecastSettings
+
+HOUR_S = 3600
+
+_FORMAT = 1
+_SOLAR = "solar"
+_LEAST_SEEN_S = 900.0  # an hour seen for less than this is unknown
+_COMFORT_C = 18.0  # the usual base of heating and cooling degree days
+_SUNDAY = 6
+
+
+class Forecast(Struct, frozen=True, eq=False):
+    """Mean watts in each of 24 hours, the first of which starts at `start_s` (UTC)."""
+
+    start_s: int
+    solar_w: Floats  # available, whether or not it will be curtailed
+    demand_w: dict[str, Floats]
+    ready: bool  # a whole day has been seen
+
+
+class _Saved(Struct):
+    version: int
+    solar: SavedModel
+    demand: SavedModel
+
+
+class _HourMeans:
+    """Time-weighted means of the hour in progress."""
+
+    def __init__(self) -> None:
+        self._sums: dict[str, tuple[float, float]] = {}
+
+    def add(self, seconds: float, powers_w: Mapping[str, float | None]) -> None:
+        for name, power_w in powers_w.items():
+            if power_w is not None and math.isfinite(power_w):
+                energy, seen_s = self._sums.get(name, (0.0, 0.0))
+                self._sums[name] = energy + power_w * seconds, seen_s + seconds
+
+    def take(self) -> dict[str, float]:
+        sums, self._sums = self._sums, {}
+        return {
+            name: energy / seen_s
+            for name, (energy, seen_s) in sums.items()
+            if seen_s >= _LEAST_SEEN_S
+        }
+
+
+class Forecaster:
+    def __init__(self, settings: ForecastSettings, zone: tzinfo) -> None:
+        self._zone = zone
+        self._holidays = public_holidays(settings.holidays or country_of(zone))
+        self._weather: dict[int, tuple[float, float]] = {}
+        # People keep the local clock and calendar. The sun keeps neither.
+        self._solar = Model(lambda hour: (hour, 0), self._sun, proportional=True)
+        self._demand = Model(self._calendar, self._degrees, proportional=False)
+        self._hour = 0
+        self._solar_means, self._demand_means = _HourMeans(), _HourMeans()
+        self._latest: Forecast | None = None
+        self._latest_weather = self._weather
+
+    def observe(
+        self,
+        utc_s: float,
+        step_s: float,
+        available_w: float | None,
+        demands_w: Mapping[str, float | None],
+    ) -> None:
+        """Learn from a step that starts at `utc_s`. None is unknown, and is not learned."""
+        end_s = utc_s + step_s
+        start_s = max(utc_s, end_s - DAYS * HOURS * HOUR_S)
+        while start_s < end_s:
+            self._move_to(int(start_s // HOUR_S))
+            until_s = min(end_s, (self._hour + 1) * HOUR_S)
+            self._solar_means.add(until_s - start_s, {_SOLAR: available_w})
+            self._demand_means.add(until_s - start_s, demands_w)
+            start_s = until_s
+        self._move_to(int(end_s // HOUR_S))
+
+    def forecast(self, utc_s: float) -> Forecast:
+        """The same object is returned until there is something new to say."""
+        hour, weather = int(utc_s // HOUR_S), self._weather
+        if hour > self._hour:
+            self._move_to(hour)
+        latest = self._latest
+        if latest is None or latest.start_s != hour * HOUR_S or weather is not self._latest_weather:
+            self._latest_weather = weather
+            self._latest = latest = Forecast(
+                start_s=hour * HOUR_S,
+                solar_w=self._solar.predict(hour).get(_SOLAR, np.zeros(HOURS)),
+                demand_w=self._demand.predict(hour),
+                ready=max(self._solar.hours_seen, self._demand.hours_seen) >= HOURS,
+            )
+        return latest
+
+    def set_weather(self, hours: Mapping[int, tuple[float, float]]) -> None:
+        """Air temperature (C) and sun (W/m2) by each hour's UTC start. Any thread may call it."""
+        self._weather = {round(start_s / HOUR_S): values for start_s, values in hours.items()}
+
+    def save(self) -> bytes:
+        return msgspec.msgpack.encode(_Saved(_FORMAT, self._solar.save(), self._demand.save()))
+
+    def restore(self, data: bytes) -> None:
+        """What cannot be read is learned again within days, so it is no error."""
+        try:
+            saved = msgspec.msgpack.decode(data, type=_Saved)
+            if saved.version == _FORMAT:
+                self._solar.restore(saved.solar)
+                self._demand.restore(saved.demand)
+        except ValueError:
+            return
+        self._latest = None
+
+    def _move_to(self, hour: int) -> None:
+        if hour == self._hour:
+            return
+        for model, means in (self._solar, self._solar_means), (self._demand, self._demand_means):
+            if powers_w := means.take():
+                model.learn(self._hour, powers_w)
+                self._latest = None
+        self._hour = hour
+
+    def _calendar(self, hour: int) -> tuple[int, int]:
+        local = datetime.fromtimestamp(hour * HOUR_S, self._zone)
+        weekday = _SUNDAY if local.date() in self._holidays else local.weekday()
+        return local.toordinal() * HOURS + local.hour, weekday
+
+    def _sun(self, hour: int) -> float:
+        weather = self._weather.get(hour)
+        return weather[1] if weather else math.nan
+
+    def _degrees(self, hour: int) -> float:
+        weather = self._weather.get(hour)
+        return abs(weather[0] - _COMFORT_C) if weather else math.nan
