@@ -105,6 +105,15 @@ class Forecaster:
             )
         return latest
 
+    def past_days(self, utc_s: float, days: int) -> tuple[Floats, dict[str, Floats]]:
+        """Solar and each demand as they were in the forecast's hours on up to 28 earlier days.
+
+        Each is [day, hour] with the latest day first, and NaN where unknown.
+        """
+        hour = int(utc_s // HOUR_S)
+        solar_w = self._solar.past_days(hour, days).get(_SOLAR, np.full((days, HOURS), np.nan))
+        return solar_w, self._demand.past_days(hour, days)
+
     def set_weather(self, hours: Mapping[int, tuple[float, float]]) -> None:
         """Air temperature (C) and sun (W/m2) by each hour's UTC start. Any thread may call it."""
         self._weather = {round(start_s / HOUR_S): values for start_s, values in hours.items()}

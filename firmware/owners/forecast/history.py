@@ -42,6 +42,11 @@ class History:
         self.hours[cell], self.weekdays[cell] = hour, weekday
         self.weather[cell], self.values[cell] = weather, values
 
+    def at(self, hours: NDArray[np.int64]) -> Floats:
+        """The values of any array of hours, with a last axis of series; NaN where unknown."""
+        cells = hours % len(self.hours)
+        return np.where((self.hours[cells] == hours)[..., None], self.values[cells], np.nan)
+
     def outlook(self, hour: int, weekday: int) -> Outlook:
         hours = hour - HOURS * _AGES
         cells = hours % len(self.hours)

@@ -107,6 +107,11 @@ class Model:
             powers_w = np.where(powers_w == powers_w, powers_w, self._level)
         return dict(zip(self._names, np.maximum(powers_w, 0.0).T, strict=True))
 
+    def past_days(self, hour: int, days: int) -> dict[str, Floats]:
+        own_hours = np.array([self._calendar(each)[0] for each in range(hour, hour + HOURS)])
+        values = self._history.at(own_hours - HOURS * np.arange(1, days + 1)[:, None])
+        return dict(zip(self._names, values.transpose(2, 0, 1), strict=True))
+
     def _features(self, profiles: Floats, surprises: Floats, by_weather: Floats | float) -> Floats:
         """[lead, feature, series]"""
         features = np.empty((HOURS, _FEATURES, len(self._names)))
