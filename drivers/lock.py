@@ -3,7 +3,7 @@
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from drivers.errors import FairsunError
@@ -16,7 +16,12 @@ class InUseError(FairsunError):
 @contextmanager
 def hold_site(state_dir: Path) -> Iterator[None]:
     """Lock the folder itself: that works on a full or read-only disk, and dies with its holder."""
-    state_dir.mkdir(parents=True, exist_ok=True)
+    with suppress(OSError):
+        state_dir.mkdir(parents=True, exist_ok=True)
+    if not state_dir.is_dir():
+        # Control outlives a dead disk, and the kernel still gives each pin to one process only.
+        yield
+        return
     folder = os.open(state_dir, os.O_RDONLY)
     try:
         try:

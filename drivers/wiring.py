@@ -22,7 +22,7 @@ class StageLimits(Struct, frozen=True):
     bus_a: float
 
 
-class SensorWiring(Settings, kw_only=True):
+class SensorWiring(Settings, frozen=True, kw_only=True):
     """A voltage and current monitor with its shunt."""
 
     chip: Annotated[
@@ -49,13 +49,13 @@ class SensorWiring(Settings, kw_only=True):
     ] = 0.0
 
 
-class BusSensorWiring(SensorWiring, kw_only=True):
+class BusSensorWiring(SensorWiring, frozen=True, kw_only=True):
     """The monitor on the converter's output."""
 
     address: Annotated[int, _SENSOR_ADDRESS] = 0x41
 
 
-class ThermistorWiring(Settings, kw_only=True):
+class ThermistorWiring(Settings, frozen=True, kw_only=True):
     """An NTC thermistor on the heatsink, from an ADC input to ground."""
 
     chip: Annotated[
@@ -83,7 +83,7 @@ class ThermistorWiring(Settings, kw_only=True):
             raise ValueError("`channel` and `supply_channel` must be different inputs.")
 
 
-class StageWiring(Settings, kw_only=True):
+class StageWiring(Settings, frozen=True, kw_only=True):
     """Pins are Broadcom GPIO numbers, not positions on the header."""
 
     converter: Annotated[

@@ -1,0 +1,1 @@
+"""The stage's sensors, one file a chip."""
