@@ -8,7 +8,7 @@ from drivers.modbus.settings import ModbusAddress
 from drivers.settings import Settings
 
 
-class MqttSource(Settings, kw_only=True):
+class MqttSource(Settings, frozen=True, kw_only=True):
     topic: Annotated[str, Meta(min_length=1, description="The topic the meter publishes on.")]
     field: Annotated[
         str | None,
@@ -23,7 +23,7 @@ class MqttSource(Settings, kw_only=True):
             raise ValueError("`topic` must name one meter. Write it out in full, without + or #.")
 
 
-class MeterSettings(Settings, kw_only=True):
+class MeterSettings(Settings, frozen=True, kw_only=True):
     modbus: Annotated[ModbusAddress | None, Meta(description="A meter on Modbus.")] = None
     mqtt: Annotated[MqttSource | None, Meta(description="A meter that publishes on MQTT.")] = None
     invert: Annotated[

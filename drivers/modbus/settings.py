@@ -8,7 +8,7 @@ from msgspec import Meta
 from drivers.settings import Settings
 
 
-class ModbusAddress(Settings, kw_only=True):
+class ModbusAddress(Settings, frozen=True, kw_only=True):
     host: Annotated[
         str | None, Meta(description="The name or IP address of the device or its gateway.")
     ] = None
@@ -45,7 +45,7 @@ class ModbusAddress(Settings, kw_only=True):
         float, Meta(ge=0.1, le=5, description="Time between readings, if the line is fast enough.")
     ] = 1.0
     writes_per_day: Annotated[
-        Annotated[int, Meta(ge=1)] | None,
+        Annotated[int, Meta(ge=3)] | None,
         Meta(description="Daily writes to each register kept in flash; the profile's if left out."),
     ] = None
 

@@ -1,0 +1,80 @@
+"""The one thread that owns a link, and the order in which its parts are served."""
+
+import logging
+import threading
+
+from drivers.hal import Clock, Finding
+from drivers.modbus.link import Link
+from drivers.modbus.part import ModbusPart
+from drivers.modbus.settings import ModbusAddress
+from drivers.modbus.steered import SteeredPart
+
+log = logging.getLogger(__name__)
+
+_HUNG_S = 120.0  # longer than any one turn, with every request at its longest timeout
+
+
+class Bus:
+    def __init__(self, address: ModbusAddress, clock: Clock) -> None:
+        self.link = Link(address)
+        self.wake = threading.Event()
+        self.parts: list[ModbusPart] = []
+        self._clock = clock
+        self._thread = threading.Thread(target=self._run, name=f"modbus {address.bus}", daemon=True)
+        self._stopping = False
+        self._turn_s = clock()
+        self._urgent_turns = 0
+
+    def start(self) -> None:
+        self._turn_s = self._clock()
+        self._thread.start()
+
+    def stop(self) -> None:
+        """Ask the thread to make its devices safe and end."""
+        self._stopping = True
+        self.wake.set()
+
+    def join(self, timeout_s: float) -> None:
+        if self._thread.ident is None:
+            self.link.close()
+            return
+        self._thread.join(timeout_s)
+        if self._thread.is_alive():
+            log.warning("%s is hung, so its devices may not be safe.", self.link.address.bus)
+
+    @property
+    def is_stalled(self) -> bool:
+        if self._thread.ident is None or self._stopping:
+            return False
+        return not self._thread.is_alive() or self._clock() - self._turn_s > _HUNG_S
+
+    def make_safe(self) -> list[Finding]:
+        return [part.make_safe() for part in self.parts if isinstance(part, SteeredPart)]
+
+    def serve_next(self) -> bool:
+        """Give one part its turn; False if none needs one."""
+        self._turn_s = now_s = self._clock()
+        waiting = [part for part in self.parts if part.due_s <= now_s or part.has_news]
+        urgent = [part for part in waiting if part.urgent]
+        others = [part for part in waiting if not part.urgent]
+        # After each round of urgent parts comes another's turn, so that none can starve.
+        if urgent and not (others and self._urgent_turns >= sum(p.urgent for p in self.parts)):
+            self._urgent_turns += 1
+            min(urgent, key=lambda part: part.due_s).poll()
+        elif others:
+            self._urgent_turns = 0
+            min(others, key=lambda part: part.due_s).poll()
+        return bool(waiting)
+
+    def _run(self) -> None:
+        try:
+            while not self._stopping:
+                self.wake.clear()
+                if not self.serve_next() and not self._stopping:
+                    wait_s = min(part.due_s for part in self.parts) - self._clock()
+                    self.wake.wait(min(wait_s, 1.0))
+        finally:
+            for finding in self.make_safe():
+                if finding.level != "ok":
+                    log.warning("%s: %s %s", finding.part, finding.message, finding.remedy)
+            self.link.close()

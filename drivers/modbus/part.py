@@ -1,0 +1,136 @@
+"""What meters, batteries and inverters share: finding the device, polling, and backing off."""
+
+import math
+import threading
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from msgspec import Struct
+
+from drivers.hal import Clock, Finding
+from drivers.modbus import sunspec
+from drivers.modbus.device import Device
+from drivers.modbus.faults import DeviceError, Health, UnknownValueError
+from drivers.modbus.link import Link
+from drivers.modbus.profile import Profile, Role, terms
+from drivers.modbus.settings import ModbusAddress
+
+
+class Attachment(Struct, frozen=True):
+    """Where a part hangs on its bus."""
+
+    name: str
+    address: ModbusAddress
+    profile: Profile
+    link: Link
+    wake: threading.Event
+    clock: Clock
+
+    @property
+    def writes_per_day(self) -> int:
+        return self.address.writes_per_day or self.profile.writes_per_day
+
+
+class ModbusPart(ABC):
+    """`poll` runs on the bus's thread; other threads see only whole readings."""
+
+    LONGEST_BACK_OFF_S: ClassVar[float] = 30.0
+
+    def __init__(self, at: Attachment, role: Role, *, urgent: bool) -> None:
+        self.name = at.name
+        self.at = at
+        self.urgent = urgent  # control depends on it, so it goes first on a crowded line
+        usual_unit = at.profile.usual_unit(role)
+        self.unit = usual_unit if at.address.unit is None else at.address.unit
+        # One box can serve its roles on different units, which then move together.
+        self.box = (at.link, at.profile, self.unit - usual_unit, at.address.index)
+        self.due_s = -math.inf
+        self._limitations = role.limitations
+        self._power = role.power_w
+        self._clock = at.clock
+        self._health = Health(at.name, at.clock, "not read yet.")
+        self._device: Device | None = None
+        self._failures = 0
+
+    def health(self) -> Finding:
+        return self._health.finding
+
+    @property
+    def has_news(self) -> bool:
+        """Whether a command waits to be written."""
+        return False
+
+    def poll(self) -> None:
+        try:
+            self._serve(self._open())
+        except UnknownValueError as error:
+            self._failures = 0
+            self._health.ill(error, "warning")
+        except DeviceError as error:
+            self._health.ill(error)
+            self._fail()
+            return
+        else:
+            self._failures = 0
+        # On a common grid of times, so that different devices are sampled together.
+        period_s = self.at.address.poll_s
+        self.due_s = (self._clock() // period_s + 1) * period_s
+
+    def probe(self) -> list[Finding]:
+        """Read the device and say what it can and cannot do. Writes nothing."""
+        try:
+            device = self._open()
+        except DeviceError as error:
+            return [Finding(self.name, "fault", error.cause, error.remedy)]
+        try:
+            tried = "" if device.profile.tried_on_hardware else " (profile untried on hardware)"
+            found = Finding(
+                self.name, "ok", f"{device.label} reads {self._measure(device)}{tried}."
+            )
+        except UnknownValueError as error:
+            found = Finding(self.name, "warning", error.cause, error.remedy)
+        except DeviceError as error:
+            found = Finding(self.name, "fault", error.cause, error.remedy)
+        return [found, *(Finding(self.name, "warning", text) for text in self._limitations)]
+
+    @abstractmethod
+    def _measure(self, device: Device) -> str:
+        """Take a reading, and describe it."""
+
+    def _serve(self, device: Device) -> None:
+        self._health.well(self._measure(device))
+
+    def _fail(self) -> None:
+        self._device = None
+        self.due_s = self._clock() + min(2 ** min(self._failures, 8), self.LONGEST_BACK_OFF_S)
+        self._failures += 1
+
+    def _open(self) -> Device:
+        if self._device is None:
+            at = self.at
+            names = (name for total in self._power for _, name in terms(total))
+            is_sunspec = any(at.profile.registers[name].model for name in names)
+            models = sunspec.discover(at.link, self.unit) if is_sunspec else []
+            device = Device(at.link, self.unit, at.profile, models, at.address.index)
+            if not device.offers(self._power):
+                listed = ", ".join(str(model.id) for model in models) or "none"
+                raise DeviceError(
+                    f"{device.label} has no SunSpec model for this part (models: {listed}).",
+                    "Check `profile`, `unit` and `index` against `fairsun scan`.",
+                )
+            self._device = device
+        return self._device
+
+    def _plausible(self, value: float | None, what: str, lowest: float, highest: float) -> float:
+        label = self.at.link.describe(self.unit)
+        if value is None:
+            raise UnknownValueError(
+                f"{label} gives no {what}.",
+                "Some devices do so while asleep; otherwise check `profile` and `unit`.",
+            )
+        if not lowest <= value <= highest:
+            raise UnknownValueError(
+                f"{label} gives an implausible {what}.",
+                f"It read {value:g}: check `profile`, and the ratings in the site file.",
+            )
+        return value

@@ -1,0 +1,80 @@
+"""Finding the chain of SunSpec models in a device. What they hold is in profiles/sunspec.toml."""
+
+import struct
+from contextlib import suppress
+
+from msgspec import Struct
+
+from drivers.modbus.faults import NoReplyError, RefusedError
+from drivers.modbus.link import Link
+
+COMMON_MODEL = 1
+_MARKER = [0x5375, 0x6E53]  # "SunS"
+_BASES = (40000, 0, 50000)
+# Firmware that took the standard's register numbers for addresses.
+_OFF_BY_ONE_BASES = (40001, 1, 50001)
+_END_IDS = (0xFFFF, 0, 0x8000)  # the end marker, and what unused registers read as
+_MAX_MODELS = 200
+
+
+class Model(Struct, frozen=True):
+    id: int
+    address: int  # of its ID register
+    length: int  # not counting the ID and length registers
+
+
+def discover(link: Link, unit: int) -> list[Model]:
+    """Every model in order; none if the device answers but is not SunSpec."""
+    base = _find_base(link, unit)
+    if base is None:
+        return []
+    models: list[Model] = []
+    address = base + 2
+    while address < 0xFFFF and len(models) < _MAX_MODELS:
+        header = _read_header(link, unit, address, base)
+        if header is None or header[0] in _END_IDS or header[1] == 0xFFFF:
+            break
+        models.append(Model(header[0], address, header[1]))
+        address += header[1] + 2
+    return models
+
+
+def read_text(link: Link, unit: int, address: int, count: int) -> str:
+    """A string point, or as much of it as a sparse map holds."""
+    words: list[int] = []
+    try:
+        words = link.read(unit, "holding", address, count)
+    except (RefusedError, NoReplyError):
+        with suppress(RefusedError, NoReplyError):
+            while len(words) < count:
+                words += link.read(unit, "holding", address + len(words), 1)
+    data = struct.pack(f">{len(words)}H", *words).partition(b"\0")[0]
+    return "".join(filter(str.isprintable, data.decode(errors="ignore"))).strip()
+
+
+def _find_base(link: Link, unit: int) -> int | None:
+    silences: list[NoReplyError] = []
+    for base in _BASES + _OFF_BY_ONE_BASES:
+        try:
+            if link.read(unit, "holding", base, 2) == _MARKER:
+                return base
+        except RefusedError:
+            continue
+        except NoReplyError as silence:  # some devices ignore a read of an unused address
+            silences.append(silence)
+            if len(silences) == len(_BASES):
+                break
+    if silences:
+        raise silences[0]
+    return None
+
+
+def _read_header(link: Link, unit: int, address: int, base: int) -> list[int] | None:
+    """A model's ID and length, or None where a map stops with no end marker."""
+    with suppress(RefusedError, NoReplyError):
+        return link.read(unit, "holding", address, 2)
+    with suppress(RefusedError, NoReplyError):
+        return [link.read(unit, "holding", address + offset, 1)[0] for offset in (0, 1)]
+    # Raises if the device has gone away, which must not pass for a shorter map.
+    link.read(unit, "holding", base, 2)
+    return None

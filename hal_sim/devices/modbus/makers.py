@@ -1,0 +1,157 @@
+"""Makers with register maps of their own."""
+
+import math
+
+from hal_sim.devices.modbus.device import (
+    ILLEGAL_FUNCTION,
+    ILLEGAL_VALUE,
+    ModbusError,
+    SimulatedDevice,
+)
+
+
+class Sdm120(SimulatedDevice):
+    PHASES = 1
+
+    def measure(self) -> None:
+        power_w = self.plant.grid_w
+        for phase in range(self.PHASES):
+            self.input.put(0x00 + 2 * phase, "f", 230.0)
+            self.input.put(0x06 + 2 * phase, "f", abs(power_w) / 230 / self.PHASES)
+            self.input.put(0x0C + 2 * phase, "f", power_w / self.PHASES)
+        if self.PHASES > 1:
+            self.input.put(0x34, "f", power_w)
+        self.input.put(0x46, "f", 50.0)
+        self.input.put(0x48, "f", self.import_wh / 1000)
+        self.input.put(0x4A, "f", self.export_wh / 1000)
+
+
+class Sdm630(Sdm120):
+    PHASES = 3
+
+
+class VictronGx(SimulatedDevice):
+    """Its own loop moves the battery until the grid meter shows the setpoint."""
+
+    def power_on(self) -> None:
+        self.holding.fill([*range(800, 827), *range(840, 847), 850, 2700, 2716, 2717])
+        self.holding.update({840: 523, 2901: 100, 2902: 1})
+        self.writable = {2700, 2716, 2717, 2901, 2902}
+        self.input = self.holding
+
+    def measure(self) -> None:
+        plant = self.plant
+        for phase, share in enumerate((0.5, 0.3, 0.2)):
+            self.holding.put(811 + phase, "H", plant.solar_w / 2 * share)
+            self.holding.put(820 + phase, "h", plant.grid_w * share)
+        self.holding.put(850, "H", plant.solar_w / 2)
+        self.holding.put(842, "h", -plant.battery_w)
+        self.holding.put(843, "H", plant.battery.soc * 100 if plant.battery else 0)
+
+    def act(self) -> None:
+        setpoint_w = self.holding.value(2716, "i") or self.holding.value(2700, "h")
+        if self.holding[2902] == 3:  # external control, and nobody is giving it
+            self.confine_battery(0.0, 0.0)
+        elif setpoint_w:
+            power_w = self.plant.battery_w + self.plant.grid_w - setpoint_w
+            self.confine_battery(power_w, power_w)
+        else:
+            self.confine_battery(-math.inf, math.inf)
+
+
+class SungrowSh(SimulatedDevice):
+    """Written with the register numbers of Sungrow's documents, which are addresses plus one."""
+
+    def power_on(self) -> None:
+        inverter, battery = self.plant.inverter, self.plant.battery
+        settings = {13050: 0, 13051: 0xCC, 13052: 0, 13080: 0, 13089: 0x55, 13090: 1000}
+        self.holding.update({number - 1: word for number, word in settings.items()})
+        self.writable = set(self.holding)
+        self._show(5000, "H", 0x0E03)
+        self._show(5001, "H", inverter.rated_w / 100 if inverter else 0)
+        most_w = max(battery.max_charge_w, battery.max_discharge_w) if battery else 0
+        self._show(5628, "H", math.ceil(most_w / 100))
+
+    def measure(self) -> None:
+        plant = self.plant
+        self._show(5017, "<I", plant.solar_w)
+        self._show(5214, "<i", plant.battery_w)
+        self._show(13003, "<I", plant.solar_wh / 100)
+        self._show(13010, "<i", -plant.grid_w)
+        self._show(13023, "H", plant.battery.soc * 1000 if plant.battery else 0xFFFF)
+        self._show(13037, "<I", self.import_wh / 100)
+        self._show(13046, "<I", self.export_wh / 100)
+
+    def written(self, addresses: range) -> None:
+        if self._setting(13051) not in (0xAA, 0xBB, 0xCC):
+            raise ModbusError(ILLEGAL_VALUE)
+        if 13080 - 1 in addresses:
+            self.start_timer("heartbeat", self._setting(13080))
+
+    def act(self) -> None:
+        if self.has_run_out("heartbeat"):
+            self.holding[13080 - 1] = 0
+        if self._setting(13050) == 3 and not self._setting(13080):
+            self.holding[13050 - 1] = 0
+        if self._setting(13050) in (2, 3):
+            power_w = {0xAA: -1, 0xBB: 1, 0xCC: 0}[self._setting(13051)] * self._setting(13052)
+            self.confine_battery(power_w, power_w)
+        else:
+            self.confine_battery(-math.inf, math.inf)
+        self.limit_output(self._setting(13090) / 10 if self._setting(13089) == 0xAA else 100.0)
+
+    def _show(self, number: int, form: str, value: float) -> None:
+        self.input.put(number - 1, form, value)
+
+    def _setting(self, number: int) -> int:
+        return self.holding[number - 1]
+
+
+class Deye(SimulatedDevice):
+    """Self-consumption shaped by a time-of-use table, of which the fourth slot is in force."""
+
+    BATTERY_V, GRID_HZ, GRID_W, PANELS_W, PANELS_KWH = 183, 79, 169, 186, 96
+    BATTERY_W, GRID_CHARGE_A, TIMER = 190, 230, 248
+    _VOLTS = 51.2
+    _SLOT = 3
+
+    def power_on(self) -> None:
+        self.holding.fill(range(max(self.PANELS_W + 4, self.TIMER + 32)))
+        self.writable = set(range(self.GRID_CHARGE_A, self.TIMER + 32))
+        self.holding[self.GRID_CHARGE_A] = 40
+
+    def measure(self) -> None:
+        plant, registers = self.plant, self.holding
+        registers.put(self.GRID_HZ, "H", 5000)
+        registers.put(self.GRID_W, "h", plant.grid_w)
+        registers.put(self.PANELS_W, "H", plant.solar_w * 0.6)
+        registers.put(self.PANELS_W + 1, "H", plant.solar_w * 0.4)
+        registers.put(self.PANELS_KWH, "<I", plant.solar_wh / 100)
+        registers.put(self.BATTERY_V, "H", self._VOLTS * 100)
+        registers.put(self.BATTERY_V + 1, "H", plant.battery.soc * 100 if plant.battery else 0)
+        registers.put(self.BATTERY_W, "h", plant.battery_w)
+
+    def write(self, function: int, address: int, words: list[int]) -> None:
+        if function != 16:
+            raise ModbusError(ILLEGAL_FUNCTION)
+        super().write(function, address, words)
+
+    def act(self) -> None:
+        if self.plant.battery is None:
+            return
+        registers, slot = self.holding, self.TIMER + 2 + self._SLOT
+        most_w, target_pct, flags = registers[slot + 6], registers[slot + 18], registers[slot + 24]
+        if not registers[self.TIMER] & 1:  # with no table it keeps the battery for power cuts
+            highest_w = 0.0
+        elif self.plant.battery.soc * 100 > target_pct:
+            highest_w = most_w
+        elif flags & 1 and registers[self.GRID_CHARGE_A + 2] & 1:
+            highest_w = -registers[self.GRID_CHARGE_A] * self._VOLTS
+        else:
+            highest_w = 0.0
+        self.confine_battery(-math.inf, highest_w)
+
+
+class DeyeThreePhase(Deye):
+    BATTERY_V, GRID_HZ, GRID_W, PANELS_W, PANELS_KWH = 587, 609, 625, 672, 534
+    BATTERY_W, GRID_CHARGE_A, TIMER = 590, 128, 146
