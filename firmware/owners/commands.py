@@ -16,7 +16,7 @@ class _Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, ta
     pass
 
 
-class Preferences(_Command, kw_only=True, tag="preferences"):
+class Preferences(_Command, frozen=True, kw_only=True, tag="preferences"):
     """Change lasting choices. Those left out stay as they are."""
 
     policy: Annotated[str, Meta(max_length=64, description="The policy's name.")] | UnsetType = (
@@ -34,7 +34,7 @@ class Preferences(_Command, kw_only=True, tag="preferences"):
     ) = UNSET
 
 
-class Drive(_Command, kw_only=True, tag="drive"):
+class Drive(_Command, frozen=True, kw_only=True, tag="drive"):
     """Set the six primitives for a while, in place of the policy. Those left out are zero."""
 
     duration_s: Annotated[
@@ -68,7 +68,7 @@ class Drive(_Command, kw_only=True, tag="drive"):
         )
 
 
-class Resume(_Command, tag="resume"):
+class Resume(_Command, frozen=True, tag="resume"):
     """End a `drive` command now, and return to the policy."""
 
 

@@ -24,8 +24,10 @@ class Home(Struct, frozen=True, gc=False):
     away: bool
     solar_w: float
     demand_w: float
-    stored_wh: float  # above the owner's reserve
-    room_wh: float
+    capacity_wh: float
+    stored_wh: float
+    reserve_wh: float  # the owner's choice: no request can take `stored_wh` below it
+    efficiency: float  # of charging, and again of discharging
     max_charge_w: float  # the most the battery share can take, or give, for the whole step
     max_discharge_w: float
     forecast_solar_wh: float | None  # over the next 24 hours; None until there is a forecast

@@ -7,11 +7,12 @@ from msgspec import Meta
 
 from drivers.meter_settings import MeterSettings
 from drivers.settings import Settings
+from firmware.owners.policies import check_policy
 
 Share = float | str
 
 
-class ShareChange(Settings, kw_only=True):
+class ShareChange(Settings, frozen=True, kw_only=True):
     date: Annotated[datetime.date, Meta(description="The first day with the new shares.")]
     solar_share: Annotated[Share | None, Meta(description="The new share of the solar.")] = None
     battery_share: Annotated[Share | None, Meta(description="The new share of the battery.")] = None
@@ -20,7 +21,7 @@ class ShareChange(Settings, kw_only=True):
     ] = None
 
 
-class OwnerSettings(Settings, kw_only=True):
+class OwnerSettings(Settings, frozen=True, kw_only=True):
     name: Annotated[
         str, Meta(min_length=1, max_length=64, description="The name on pages and statements.")
     ]
@@ -47,7 +48,9 @@ class OwnerSettings(Settings, kw_only=True):
     ] = 0.0
     lend_above: Annotated[
         float,
-        Meta(ge=0, le=1, description="`share` and `share-first` lend the battery above this level."),
+        Meta(
+            ge=0, le=1, description="`share` and `share-first` lend the battery above this level."
+        ),
     ] = 0.9
     joins: Annotated[datetime.date | None, Meta(description="The first day as an owner.")] = None
     leaves: Annotated[
@@ -63,6 +66,7 @@ class OwnerSettings(Settings, kw_only=True):
     def __post_init__(self) -> None:
         if not self.name.isprintable() or self.name != self.name.strip():
             raise ValueError("`name` must be plain text, with no space at either end.")
+        check_policy(self.policy)
         first, end = self.joins or datetime.date.min, self.leaves or datetime.date.max
         if first >= end:
             raise ValueError("`leaves` must be later than `joins`. Correct one of the dates.")
@@ -74,7 +78,7 @@ class OwnerSettings(Settings, kw_only=True):
                 raise ValueError(f"there are two changes on {day}. Merge them into one.")
 
 
-class SharingSettings(Settings, kw_only=True):
+class SharingSettings(Settings, frozen=True, kw_only=True):
     matching: Annotated[
         Literal["equal", "proportional"],
         Meta(description="Whether loans are spread over owners equally or by their shares."),

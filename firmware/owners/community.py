@@ -1,0 +1,221 @@
+"""The owners of one site. Each step is `request`, then `allot`, and afterwards `settle`."""
+
+import threading
+from collections.abc import Sequence
+from datetime import date, datetime, tzinfo
+
+from drivers.errors import FairsunError, suggestion
+from drivers.hal import Finding
+from firmware.money.prices import SLOT_S
+from firmware.money.tariff import Tariff
+from firmware.owners import curtailment
+from firmware.owners.account import Account, Order
+from firmware.owners.commands import Command, Drive, Preferences
+from firmware.owners.deciders import Deciders
+from firmware.owners.estimates import Estimator, known
+from firmware.owners.flows import OwnerFlows, Settlement
+from firmware.owners.forecast.forecaster import Forecaster
+from firmware.owners.matching import Market
+from firmware.owners.policies import check_policy
+from firmware.owners.primitives import carry_out, uwh_per_w
+from firmware.owners.report import owner_status
+from firmware.owners.roster import Roster
+from firmware.owners.settings import OwnerSettings, SharingSettings
+from firmware.owners.settlement import Step, settle
+from firmware.owners.split import apportion
+from firmware.owners.status import OwnerStatus
+from firmware.owners.storage import NO_BATTERY, Storage
+from firmware.owners.values import BatterySpec, Conditions, Measured, Plan
+
+SOLE_OWNER = "site"
+
+# A Pi boots with its clock behind. Shares go back to an earlier day only if it stays behind.
+_CLOCK_BEHIND_S = 6 * 3600.0
+
+
+class Community:
+    def __init__(
+        self,
+        owners: Sequence[OwnerSettings],
+        sharing: SharingSettings,
+        *,
+        battery: BatterySpec | None,
+        tariff: Tariff,
+        zone: tzinfo,
+        forecaster: Forecaster | None = None,
+        has_loads: bool = True,
+    ) -> None:
+        """Without owners one is implied, who sells all they can if the site sees no loads."""
+        stand_in = OwnerSettings(name=SOLE_OWNER, policy="solo" if has_loads else "export")
+        self._roster = Roster(owners, stand_in)
+        self._sharing = sharing
+        self._zone = zone
+        self._forecaster = forecaster
+        self._storage = Storage(battery or NO_BATTERY)
+        self._deciders = Deciders(tariff, self._storage, forecaster)
+        self._estimator = Estimator()
+        self._market = Market((), equal=True)
+        self._present: list[Account] = []  # empty until the day's owners are seated
+        self._leavers: list[Account] = []
+        self._solar_shares: list[float] = []
+        self._dated: tuple[int, date] | None = None  # the newest quarter-hour, and its local date
+        self._behind_s = 0.0
+        self._now_s = 0.0
+        self._step: Step | None = None
+        self._last: tuple[Settlement, float] | None = None
+        self._submitting = threading.Lock()
+
+    def request(self, conditions: Conditions) -> float:
+        """Hear every owner, and return the export that they would like; negative is import."""
+        self._now_s = conditions.now_s
+        self._seat(self._today(conditions.utc_s, conditions.step_s))
+        per_w = uwh_per_w(conditions.step_s)
+        available_w = known(conditions.available_w)
+        # Not knowing the sun, the battery holds still: it might be charging from the grid.
+        battery = None if available_w is None else conditions.battery
+        solar_w = self._estimator.last_solar_w if available_w is None else max(available_w, 0.0)
+        demands = self._estimator.demands(conditions.demands_w, known(conditions.load_w))
+        positions = self._deciders.ask(
+            conditions,
+            apportion(round(solar_w * per_w), self._solar_shares),
+            demands.energies(per_w)[0],
+            self._storage.power_limits_w(battery),
+        )
+        carry_out(positions, per_w, self._market, grid_charging=self._sharing.grid_charging)
+        declined = curtailment.decline_export(positions)
+        self._step = Step(
+            conditions.utc_s, conditions.step_s, positions, self._solar_shares, declined
+        )
+        return sum([each.solar + each.battery - each.demand for each in positions]) / per_w
+
+    def allot(
+        self, export_limit_w: float | None = None, generation_limit_w: float | None = None
+    ) -> Plan:
+        """Fit the requests under the limits. Generation is the arrays' and battery's output."""
+        step = self._step_in_progress()
+        per_w = uwh_per_w(step.step_s)
+        demand, solar, battery, curtailed = step.totals()
+        excess = 0
+        if export_limit_w is not None:
+            excess = solar + battery - demand - round(max(export_limit_w, 0.0) * per_w)
+        if generation_limit_w is not None:
+            excess = max(excess, solar + battery - round(max(generation_limit_w, 0.0) * per_w))
+        if excess > 0:
+            step.limited = True
+            curtailment.hold_back(step.positions, excess)
+            demand, solar, battery, curtailed = step.totals()
+        return Plan(
+            battery_w=battery / per_w,
+            solar_w=solar / per_w,
+            curtailed_w=curtailed / per_w,
+            export_w=(solar + battery - demand) / per_w,
+            limited=step.limited,
+            declined_w=step.declined / per_w,
+        )
+
+    def settle(self, measured: Measured) -> Settlement:
+        """Book what really happened since the last `request`."""
+        step = self._step_in_progress()
+        asked_w = sum([each.battery for each in step.positions]) / uwh_per_w(step.step_s)
+        reading = self._estimator.site(measured, asked_w, self._storage.spec is not NO_BATTERY)
+        settlement = settle(step, measured, reading, self._storage, self._market)
+        self._learn(step.utc_s, measured, settlement)
+        while self._leavers:
+            account = self._leavers.pop()
+            settlement.owners[account.name] = OwnerFlows(adjustment_uwh=account.unbooked_uwh)
+            settlement.stored_uwh[account.name] = account.unbooked_uwh = 0
+        if measured.elapsed_s:
+            self._last = settlement, measured.elapsed_s
+        return settlement
+
+    def status(self) -> list[OwnerStatus]:
+        return [owner_status(each, self._now_s, self._last) for each in self._deciders.all]
+
+    def health(self) -> list[Finding]:
+        return [
+            Finding(
+                f"policy {each.choices.policy}",
+                "warning",
+                f"`solo` stands in for this plug-in, because {fault}.",
+                "Mend the plug-in, or choose another policy.",
+            )
+            for each in self._deciders.all
+            if (fault := each.fault)
+        ]
+
+    def submit(self, owner: str, command: Command, now_s: float) -> None:
+        """Take an owner's command, from any thread. It acts from the next step."""
+        account = self._roster.accounts.get(owner)
+        if account is None:
+            names = list(self._roster.accounts)
+            raise FairsunError(f"There is no owner `{owner}`. {suggestion(owner, names)}")
+        if isinstance(command, Preferences):
+            if isinstance(command.policy, str):
+                try:
+                    check_policy(command.policy)
+                except ValueError as error:
+                    raise FairsunError(f"`policy`: {error}") from None
+            with self._submitting:
+                account.choices = account.choices.updated(command)
+        elif isinstance(command, Drive):
+            account.order = Order(command.request(), now_s + command.duration_s)
+        else:
+            account.order = None
+
+    def reconfigure(self, owners: Sequence[OwnerSettings], sharing: SharingSettings) -> None:
+        """Take an edited site file, from the next `request` on."""
+        with self._submitting:
+            self._roster.configure(owners)
+        self._sharing = sharing
+        self._present = []
+
+    def save(self) -> bytes:
+        """All but remote commands, which must not outlive a restart."""
+        return self._roster.save(self._estimator.usual_common_w)
+
+    def restore(self, data: bytes) -> None:
+        self._estimator.usual_common_w = self._roster.restore(data)
+        self._present = []
+
+    def _step_in_progress(self) -> Step:
+        if self._step is None:
+            raise RuntimeError("`request` must come first")
+        return self._step
+
+    def _today(self, utc_s: float, step_s: float) -> date:
+        slot = int(utc_s // SLOT_S)
+        if self._dated is None or self._dated[0] != slot:
+            self._dated = slot, datetime.fromtimestamp(utc_s, self._zone).date()
+        day, latest = self._dated[1], self._roster.day
+        if latest is None or day >= latest:
+            self._behind_s = 0.0
+            return day
+        self._behind_s += step_s
+        return day if self._behind_s > _CLOCK_BEHIND_S else latest
+
+    def _seat(self, day: date) -> None:
+        """Bring shares and policies up to date, if the day, the file or a choice has changed."""
+        if day != self._roster.day or not self._present:
+            self._present, absent = self._roster.on(day)
+            self._solar_shares = [account.solar_share for account in self._present]
+            self._market = Market(self._present, equal=self._sharing.matching == "equal")
+            self._storage.seat(self._present, absent)
+            self._estimator.seat(self._present)
+            self._leavers = [account for account in absent if account.unbooked_uwh]
+        elif not self._deciders.outdated():
+            return
+        self._deciders.seat(self._present, day, grid_charging=self._sharing.grid_charging)
+
+    def _learn(self, utc_s: float, measured: Measured, settlement: Settlement) -> None:
+        """Teach the forecaster, but neither from an estimate nor from an empty home."""
+        if self._forecaster is None or not measured.elapsed_s:
+            return
+        per_w = uwh_per_w(measured.elapsed_s)
+        unusual = settlement.estimated_owners.union(
+            [each.account.name for each in self._deciders.all if each.away]
+        )
+        demands_w = {
+            name: None if name in unusual else flows.demand_uwh / per_w
+            for name, flows in settlement.owners.items()
+        }
+        self._forecaster.observe(utc_s, measured.elapsed_s, measured.available_w, demands_w)

@@ -1,0 +1,158 @@
+"""Showing each owner's policy their own home, and hearing what it asks for."""
+
+from collections.abc import Callable, Sequence
+from datetime import date
+
+from firmware.money.tariff import Tariff
+from firmware.owners.account import Account, Choices
+from firmware.owners.flows import UWH_PER_WH
+from firmware.owners.forecast.forecaster import Forecast, Forecaster
+from firmware.owners.planned import Planned, Planner
+from firmware.owners.plugins import Guarded, Patience
+from firmware.owners.policies import Export, PredictedSurplus, Share, ShareFirst, Solo, plugins
+from firmware.owners.policy import Home, Policy
+from firmware.owners.prices import PricesAhead
+from firmware.owners.primitives import Position, uwh_per_w
+from firmware.owners.storage import Storage
+from firmware.owners.values import Conditions
+
+_BUILDERS: dict[str, Callable[[Account], Policy]] = {
+    "solo": lambda account: Solo(),
+    "share": lambda account: Share(account.settings.lend_above),
+    "share-first": lambda account: ShareFirst(account.settings.lend_above),
+    "forecast": lambda account: PredictedSurplus(account.settings.lend_above),
+    "planned": Planned,
+    "export": lambda account: Export(),
+}
+
+
+class Decider:
+    """One owner's running policy."""
+
+    def __init__(self, account: Account, choices: Choices, policy: Policy) -> None:
+        self.account = account
+        self.settings = account.settings
+        self.choices = choices
+        self.policy = policy
+        self.away = False
+        self.solar_ahead_wh: float | None = None
+        self.demand_ahead_wh: float | None = None
+
+    @property
+    def fault(self) -> str | None:
+        return self.policy.fault if isinstance(self.policy, Guarded) else None
+
+
+class Deciders:
+    def __init__(self, tariff: Tariff, storage: Storage, forecaster: Forecaster | None) -> None:
+        self.all: list[Decider] = []
+        self._prices = PricesAhead(tariff)
+        self._storage = storage
+        self._forecaster = forecaster
+        self._planner = Planner(storage.spec, forecaster) if forecaster else None
+        self._patience = Patience()
+        self._looks_ahead = False
+        self._forecast: Forecast | None = None
+
+    def outdated(self) -> bool:
+        """Whether an owner has chosen anew since `seat`."""
+        return any(each.choices is not each.account.choices for each in self.all)
+
+    def seat(self, accounts: Sequence[Account], day: date, *, grid_charging: bool) -> None:
+        running = {each.account: each for each in self.all}
+        self.all = [self._decider(account, running.get(account), day) for account in accounts]
+        self._looks_ahead = any(
+            isinstance(each.policy, PredictedSurplus | Planned | Guarded) for each in self.all
+        )
+        self._forecast = None
+        if self._planner:
+            self._planner.seat(
+                [each.policy for each in self.all if isinstance(each.policy, Planned)],
+                [each.account for each in self.all if not isinstance(each.policy, Solo | Export)],
+                {each.account.name for each in self.all if each.away},
+                grid_charging=grid_charging,
+            )
+
+    def _decider(self, account: Account, old: Decider | None, day: date) -> Decider:
+        choices = account.choices
+        if old and old.choices.policy == choices.policy and old.settings == account.settings:
+            policy = old.policy
+        elif build := _BUILDERS.get(choices.policy):
+            policy = build(account)
+        else:
+            policy = Guarded(lambda: _load(choices.policy), self._patience)
+        decider = Decider(account, choices, policy)
+        decider.away = choices.is_away(day)
+        return decider
+
+    def ask(
+        self,
+        conditions: Conditions,
+        solar: Sequence[int],
+        demand: Sequence[int],
+        battery_limits_w: tuple[float, float],
+    ) -> list[Position]:
+        """Each owner's position for the step, with the request that they make from it."""
+        utc_s, step_s, storage = conditions.utc_s, conditions.step_s, self._storage
+        rates, peak = self._prices.advance(utc_s, step_s)
+        if self._looks_ahead:
+            self._patience.renew(step_s)
+            forecast = self._read_forecast(utc_s)
+            if forecast and self._planner:
+                self._planner.advance(utc_s, step_s, rates, self._prices.stages, forecast)
+        per_w = uwh_per_w(step_s)
+        most_in, most_out = battery_limits_w[0] * per_w, battery_limits_w[1] * per_w
+        positions = []
+        for decider, made, used in zip(self.all, solar, demand, strict=True):
+            account = decider.account
+            can_charge = min(int(most_in * account.battery_share), storage.can_charge(account))
+            can_give = min(int(most_out * account.battery_share), storage.can_discharge(account))
+            order = account.order
+            if order and conditions.now_s < order.expires_s:
+                request = order.request
+            else:
+                capacity_wh = account.capacity_uwh / UWH_PER_WH
+                home = Home(
+                    utc_s=utc_s,
+                    step_s=step_s,
+                    import_price=rates.import_price,
+                    export_price=rates.export_price,
+                    lend_price=rates.lend_price,
+                    peak=peak,
+                    away=decider.away,
+                    solar_w=made / per_w,
+                    demand_w=used / per_w,
+                    capacity_wh=capacity_wh,
+                    stored_wh=account.stored_uwh / UWH_PER_WH,
+                    reserve_wh=capacity_wh * decider.choices.reserve,
+                    efficiency=storage.spec.efficiency,
+                    max_charge_w=can_charge / per_w,
+                    max_discharge_w=can_give / per_w,
+                    forecast_solar_wh=decider.solar_ahead_wh,
+                    forecast_demand_wh=decider.demand_ahead_wh,
+                )
+                request = decider.policy.decide(home)
+            positions.append(Position(account, request, made, used, can_charge, can_give))
+        return positions
+
+    def _read_forecast(self, utc_s: float) -> Forecast | None:
+        forecast = self._forecaster.forecast(utc_s) if self._forecaster else None
+        if forecast is None or not forecast.ready:
+            return None
+        if forecast is not self._forecast:
+            self._forecast = forecast
+            solar_wh = float(forecast.solar_w.sum())
+            for decider in self.all:
+                decider.solar_ahead_wh = solar_wh * decider.account.solar_share
+                if (demand_w := forecast.demand_w.get(decider.account.name)) is not None:
+                    hourly_w = demand_w.tolist()
+                    # An empty home uses about what it does in its quietest hour.
+                    decider.demand_ahead_wh = min(hourly_w) * 24 if decider.away else sum(hourly_w)
+        return forecast
+
+
+def _load(name: str) -> Callable[[], Policy]:
+    if name not in plugins():
+        raise LookupError("no such plug-in is installed")
+    make: Callable[[], Policy] = plugins()[name].load()
+    return make

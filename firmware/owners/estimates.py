@@ -1,0 +1,129 @@
+"""Each home's demand and the site's flows, with estimates standing in for missing readings."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from msgspec import Struct
+
+from firmware.owners.account import Account
+from firmware.owners.split import apportion
+from firmware.owners.values import Measured
+
+_USUAL_OVER_S = 6 * 3600.0
+_SOLAR_HOLDS_S = 300.0  # after this long a silent array is more likely off than unheard
+
+
+class Demands(Struct):
+    own_w: list[float]
+    common_w: float  # what no owner's meter saw
+    common_shares: Sequence[float]
+    estimated: frozenset[str]
+
+    def energies(self, per_w: float) -> tuple[list[int], list[int]]:
+        """Each owner's whole demand over a step, and the common part of it."""
+        common = apportion(round(self.common_w * per_w), self.common_shares)
+        return [round(w * per_w) + part for w, part in zip(self.own_w, common, strict=True)], common
+
+
+class SiteReading(Struct):
+    solar_w: float
+    battery_w: float | None
+    demands: Demands
+    estimated: bool
+
+
+def known(power_w: float | None) -> float | None:
+    return power_w if power_w is not None and math.isfinite(power_w) else None
+
+
+class Estimator:
+    def __init__(self) -> None:
+        self.usual_common_w: float | None = None
+        self._solar_w = 0.0
+        self._solar_age_s = 0.0
+        self._accounts: Sequence[Account] = ()
+        self._unmetered: list[int] | None = None
+        self._common_shares: list[float] = []
+
+    def seat(self, accounts: Sequence[Account]) -> None:
+        self._accounts = accounts
+        self._unmetered = None
+
+    @property
+    def last_solar_w(self) -> float:
+        return self._solar_w if self._solar_age_s <= _SOLAR_HOLDS_S else 0.0
+
+    def demands(self, readings_w: Mapping[str, float | None], load_w: float | None) -> Demands:
+        """Silent meters get what the site's load leaves for them, or else their usual demand."""
+        own_w = []
+        silent: list[int] = []
+        unmetered: list[int] = []
+        for index, account in enumerate(self._accounts):
+            power_w = known(readings_w.get(account.name))
+            if power_w is None:
+                (silent if account.name in readings_w else unmetered).append(index)
+            own_w.append(power_w or 0.0)
+        common_w = self.usual_common_w or 0.0
+        if silent:
+            usual_w = [max(self._accounts[index].usual_w or 0.0, 1.0) for index in silent]
+            scale = 1.0 if load_w is None else max(load_w - sum(own_w) - common_w, 0) / sum(usual_w)
+            for index, power_w in zip(silent, usual_w, strict=True):
+                own_w[index] = power_w * scale
+        if load_w is None:
+            silent += unmetered
+        else:
+            common_w = load_w - sum(own_w)
+        if unmetered != self._unmetered:
+            self._unmetered, self._common_shares = unmetered, self._share_common(unmetered)
+        estimated = frozenset([self._accounts[index].name for index in silent])
+        return Demands(own_w, common_w, self._common_shares, estimated)
+
+    def site(self, measured: Measured, planned_battery_w: float, has_battery: bool) -> SiteReading:
+        """Of solar, battery and grid, one that is missing follows from the others and the homes."""
+        solar_w, grid_w = known(measured.solar_w), known(measured.grid_w)
+        battery_w = known(measured.battery_w) if has_battery else 0.0
+        if solar_w is None or grid_w is None or battery_w is None:
+            load_w = None
+        else:
+            load_w = solar_w + battery_w + grid_w
+        demands = self.demands(measured.demands_w, load_w)
+        self._learn(measured, demands, load_w is not None)
+        unexplained_w = None if grid_w is None else sum(demands.own_w) + demands.common_w - grid_w
+        if solar_w is None:
+            if unexplained_w is None:
+                solar_w = self.last_solar_w
+            else:
+                assumed_w = planned_battery_w if battery_w is None else battery_w
+                solar_w = unexplained_w - assumed_w
+        elif battery_w is None and unexplained_w is not None:
+            battery_w = unexplained_w - solar_w
+        if solar_w < 0:  # an idle inverter's own use is load, like the stair lights
+            demands.common_w -= solar_w
+            solar_w = 0.0
+        return SiteReading(solar_w, battery_w, demands, load_w is None)
+
+    def _learn(self, measured: Measured, demands: Demands, load_known: bool) -> None:
+        if (solar_w := known(measured.solar_w)) is None:
+            self._solar_age_s += measured.elapsed_s
+        else:
+            self._solar_w, self._solar_age_s = max(solar_w, 0.0), 0.0
+        rate = min(measured.elapsed_s / _USUAL_OVER_S, 1.0)
+        for account, power_w in zip(self._accounts, demands.own_w, strict=True):
+            if account.name not in demands.estimated:
+                account.usual_w = _blend(account.usual_w, power_w, rate)
+        if load_known and not demands.estimated:
+            self.usual_common_w = _blend(self.usual_common_w, demands.common_w, rate)
+
+    def _share_common(self, unmetered: list[int]) -> list[float]:
+        accounts = self._accounts
+        if accounts[0].common_share is not None:
+            return [account.common_share or 0.0 for account in accounts]
+        weights = [0.0 if unmetered else account.solar_share for account in accounts]
+        for index in unmetered:
+            weights[index] = accounts[index].solar_share or 1e-9
+        total = sum(weights)
+        return [weight / total for weight in weights]
+
+
+def _blend(usual_w: float | None, power_w: float, rate: float) -> float:
+    return power_w if usual_w is None else usual_w + (power_w - usual_w) * rate

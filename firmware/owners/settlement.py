@@ -1,0 +1,145 @@
+"""Booking what was measured to the owners, so that every account balances exactly."""
+
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+from firmware.owners.curtailment import fading, share_loss
+from firmware.owners.estimates import SiteReading, known
+from firmware.owners.flows import OwnerFlows, Settlement, SiteFlows
+from firmware.owners.matching import Market
+from firmware.owners.primitives import Position, energy, uwh_per_w
+from firmware.owners.split import apportion
+from firmware.owners.storage import Storage
+from firmware.owners.values import Measured
+
+
+class Step(Struct):
+    """What was decided for the step in progress."""
+
+    utc_s: float
+    step_s: float
+    positions: list[Position]
+    solar_shares: list[float]
+    declined: int  # curtailed by its owners' choice
+    limited: bool = False
+
+    def totals(self) -> tuple[int, int, int, int]:
+        """The site's demand, solar, battery flow and curtailment."""
+        demand = solar = battery = curtailed = 0
+        for position in self.positions:
+            demand += position.demand
+            solar += position.solar
+            battery += position.battery
+            curtailed += position.curtailed
+        return demand, solar, battery, curtailed
+
+
+def settle(
+    step: Step, measured: Measured, reading: SiteReading, storage: Storage, market: Market
+) -> Settlement:
+    positions, demands = step.positions, reading.demands
+    per_w = uwh_per_w(measured.elapsed_s)
+    stretch = measured.elapsed_s / step.step_s
+
+    made = round(reading.solar_w * per_w)
+    available = max(round((known(measured.available_w) or 0.0) * per_w), made)
+    solar, curtailed = _divide_solar(step, made, available, stretch)
+    used, common = demands.energies(per_w)
+    deficits = [use - part for use, part in zip(used, solar, strict=True)]
+
+    asked = [_still_possible(position, stretch, storage) for position in positions]
+    delivered = None if reading.battery_w is None else round(reading.battery_w * per_w)
+    battery = storage.attribute(delivered, asked, deficits, measured.elapsed_s)
+    losses = storage.book(battery, known(measured.soc))
+
+    outward = [flow - deficit for flow, deficit in zip(battery, deficits, strict=True)]
+    lent, borrowed = _loans(positions, outward, deficits, per_w, market)
+    to_grid = [out - gave + got for out, gave, got in zip(outward, lent, borrowed, strict=True)]
+    site = _site_flows(available, made, sum(used), sum(battery), to_grid)
+    netting = apportion(site.netting_uwh, step.solar_shares)
+
+    owners, stored = {}, {}
+    fade = fading(measured.elapsed_s)
+    for i, position in enumerate(positions):
+        account, flow, sent = position.account, battery[i], to_grid[i]
+        owners[account.name] = OwnerFlows(
+            solar_uwh=solar[i],
+            demand_uwh=used[i],
+            charge_uwh=-flow if flow < 0 else 0,
+            discharge_uwh=flow if flow > 0 else 0,
+            send_to_grid_uwh=sent if sent > 0 else 0,
+            draw_from_grid_uwh=-sent if sent < 0 else 0,
+            borrow_uwh=borrowed[i],
+            lend_uwh=lent[i],
+            common_uwh=common[i],
+            curtailed_uwh=curtailed[i],
+            netting_uwh=netting[i],
+            loss_uwh=losses[i],
+            adjustment_uwh=account.unbooked_uwh,
+        )
+        account.unbooked_uwh = 0
+        stored[account.name] = account.stored_uwh
+        # Solar that an owner chose to give up earns them no relief later.
+        if not position.request.curtail:
+            account.available_uwh = account.available_uwh * fade + solar[i] + curtailed[i]
+            account.curtailed_uwh = account.curtailed_uwh * fade + curtailed[i]
+    return Settlement(site, owners, stored, reading.estimated, demands.estimated)
+
+
+def _divide_solar(
+    step: Step, made: int, available: int, stretch: float
+) -> tuple[list[int], list[int]]:
+    """Each owner's solar and curtailment. Output lost for no limit's sake is just less sun."""
+    if not (step.limited or step.declined):
+        return apportion(made, step.solar_shares), [0] * len(step.positions)
+    parts = apportion(available, step.solar_shares)
+    cuts = share_loss(available - made, parts, step.positions, stretch)
+    return [part - cut for part, cut in zip(parts, cuts, strict=True)], cuts
+
+
+def _still_possible(position: Position, stretch: float, storage: Storage) -> int:
+    """The battery flow asked for, over a step that may have run longer than planned."""
+    flow = round(position.battery * stretch)
+    if stretch <= 1 or not flow:
+        return flow
+    account = position.account
+    return min(max(flow, -storage.can_charge(account)), storage.can_discharge(account))
+
+
+def _loans(
+    positions: Sequence[Position],
+    outward: Sequence[int],
+    deficits: Sequence[int],
+    per_w: float,
+    market: Market,
+) -> tuple[list[int], list[int]]:
+    """Match again on what really crossed each owner's boundary, within what they offered."""
+    count = len(positions)
+    solar_offers, battery_offers, needs = [0] * count, [0] * count, [0] * count
+    for i, out in enumerate(outward):
+        request = positions[i].request
+        if out < 0:
+            needs[i] = min(-out, energy(request.borrow_w, per_w))
+        elif out > 0:
+            if deficits[i] < 0:
+                solar_offers[i] = min(out, -deficits[i], energy(request.lend_solar_w, per_w))
+            battery_offers[i] = min(out - solar_offers[i], energy(request.lend_battery_w, per_w))
+    solar, battery, borrowed = market.match(solar_offers, battery_offers, needs)
+    return [first + second for first, second in zip(solar, battery, strict=True)], borrowed
+
+
+def _site_flows(
+    available: int, solar: int, load: int, battery: int, to_grid: Sequence[int]
+) -> SiteFlows:
+    exported = sum(to_grid)
+    return SiteFlows(
+        available_uwh=available,
+        solar_uwh=solar,
+        load_uwh=load,
+        charge_uwh=max(-battery, 0),
+        discharge_uwh=max(battery, 0),
+        import_uwh=max(-exported, 0),
+        export_uwh=max(exported, 0),
+        netting_uwh=sum(sent for sent in to_grid if sent > 0) - max(exported, 0),
+    )

@@ -1,0 +1,1 @@
+"""`study sharing`: what owners save under each policy, on measured or generated homes."""
