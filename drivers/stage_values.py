@@ -4,7 +4,7 @@
 class StageSample:
     """One look at the stage's sensors. None means unknown; signs are in `hal.py`."""
 
-    __slots__ = ("bus_a", "bus_v", "heatsink_c", "panel_a", "panel_v")
+    __slots__ = ("bus_a", "bus_v", "heatsink_c", "panel_a", "panel_v", "tripped")
 
     def __init__(
         self,
@@ -13,12 +13,14 @@ class StageSample:
         bus_v: float | None = None,
         bus_a: float | None = None,
         heatsink_c: float | None = None,
+        tripped: bool = False,
     ) -> None:
         self.panel_v = panel_v
         self.panel_a = panel_a
         self.bus_v = bus_v
         self.bus_a = bus_a
         self.heatsink_c = heatsink_c
+        self.tripped = tripped  # a sensor's own alert has fired
 
 
 class StageCommand:

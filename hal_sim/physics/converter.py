@@ -7,6 +7,7 @@ from random import Random
 from typing import Literal
 
 from drivers.stage_values import StageCommand, StageSample
+from firmware.site.converter_settings import ConverterSettings
 from hal_sim.physics.diode import Curve, ParallelCurve
 from hal_sim.physics.panel import DEFAULT_MODULE, Module
 
@@ -193,3 +194,17 @@ class ConverterPlant:
                 round(self.heatsink_c * 16) / 16,
             )
         return self._last_sample
+
+
+def plant_for(settings: ConverterSettings, seed: int = 0) -> ConverterPlant:
+    """The plant that an `[[array]]` describes, built of the default module."""
+    relays = len(settings.wiring.relay_gpios)
+    panels = max(relays, 1)
+    return ConverterPlant(
+        DEFAULT_MODULE.resized(settings.rated_w / panels),
+        panels=panels,
+        bus_v=settings.bus_v,
+        converter=settings.wiring.converter,
+        relays=relays > 0,
+        seed=seed,
+    )
