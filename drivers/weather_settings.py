@@ -7,7 +7,7 @@ from msgspec import Meta
 from drivers.settings import Settings
 
 
-class WeatherSettings(Settings, kw_only=True):
+class WeatherSettings(Settings, frozen=True, kw_only=True):
     latitude: Annotated[float, Meta(ge=-90, le=90, description="Degrees north of the equator.")]
     longitude: Annotated[float, Meta(ge=-180, le=180, description="Degrees east of Greenwich.")]
     url: Annotated[str, Meta(description="The address of an Open-Meteo forecast service.")] = (

@@ -76,9 +76,9 @@ class DayAhead:
         end_s = min(series.end_s for series in self._series)
         if time.time() < end_s:
             return None
+        ended = datetime.fromtimestamp(end_s, self._zone)
         return (
-            f"Day-ahead prices ended at {datetime.fromtimestamp(end_s, self._zone):%Y-%m-%d %H:%M}, "
-            "so the last day's stand in.",
+            f"Day-ahead prices ended at {ended:%Y-%m-%d %H:%M}, so the last day's stand in.",
             f"Update {self._settings.file}; slots booked meanwhile then get their real prices.",
         )
 
@@ -97,7 +97,8 @@ class DayAhead:
             timezone=str(self._zone), dates=settings.dates, decimal=settings.decimal
         )
         try:
-            channels = read_trace(settings.file, options, settings.unit).need(Quantity.PRICE)
+            trace = read_trace(settings.file, options, default_unit=settings.unit)
+            channels = trace.need(Quantity.PRICE)
         except FairsunError as error:
             # The reader names its remedies as command-line options.
             message = re.sub(r"--(dates|decimal|unit)\b", r"`tariff.day_ahead.\1`", str(error))

@@ -26,7 +26,7 @@ def minute_of_day(text: str) -> int:
     return int(found[1]) * 60 + int(found[2])
 
 
-class PeriodSettings(Settings, kw_only=True):
+class PeriodSettings(Settings, frozen=True, kw_only=True):
     """Hours with prices of their own. Where periods overlap, the last one wins."""
 
     months: Annotated[
@@ -53,7 +53,7 @@ class PeriodSettings(Settings, kw_only=True):
             raise ValueError("this period sets no price. Add `import_price`.")
 
 
-class DayAheadSettings(Settings, kw_only=True):
+class DayAheadSettings(Settings, frozen=True, kw_only=True):
     """Market prices from a file, to which the tariff's own prices are added as fees."""
 
     file: Annotated[Path, Meta(description="A table of times and prices, re-read on change.")]
@@ -84,7 +84,7 @@ class DayAheadSettings(Settings, kw_only=True):
     ] = 1.0
 
 
-class TariffSettings(Settings, kw_only=True):
+class TariffSettings(Settings, frozen=True, kw_only=True):
     currency: Annotated[
         str, Meta(description="The three-letter currency code that statements show, such as EUR.")
     ] = ""

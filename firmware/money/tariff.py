@@ -107,7 +107,7 @@ class Tariff:
             return Finding(
                 "tariff",
                 "warning",
-                f"These parts of the URDB rate are not applied: {', '.join(self._urdb.unsupported)}.",
+                f"Not applied from the URDB rate: {', '.join(self._urdb.unsupported)}.",
                 "Split the rest of the utility's bill with `fairsun statement --other-costs`.",
             )
         return Finding("tariff", "ok", "Prices are known.")

@@ -9,7 +9,7 @@ from drivers.weather_settings import WeatherSettings
 from firmware.money.holidays import check_region
 
 
-class ForecastSettings(Settings, kw_only=True):
+class ForecastSettings(Settings, frozen=True, kw_only=True):
     holidays: Annotated[
         str | None,
         Meta(description="The region of public holidays, such as US-CA; else the time zone's."),

@@ -1,0 +1,156 @@
+"""Slots, their prices and the totals of each day, as rows."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from datetime import date, tzinfo
+from decimal import Decimal
+from itertools import groupby
+
+import msgspec
+from msgspec import Struct
+
+from firmware.money.bills import EXACT, bill_and_saving
+from firmware.money.database import KINDS, Connection, DamagedError
+from firmware.money.days import bounds_of
+from firmware.money.entries import EMPTY, SITE, Entry
+from firmware.money.prices import SLOT_S, Prices
+
+
+class Slot(Struct, frozen=True, array_like=True):
+    """One slot, or the sum of neighbours with the same prices."""
+
+    start_s: int
+    prices: Prices
+    entry: Entry
+
+
+class Row(Struct, frozen=True):
+    """One account over a slot, a day or longer."""
+
+    start_s: int
+    numbers: list[int]
+    stored_uwh: int
+    bill: Decimal
+    saving: Decimal
+
+
+def kind_of(account: str) -> str:
+    return "site" if account == SITE else "owner"
+
+
+def row_of(slot: Slot, account: str) -> Row:
+    numbers = slot.entry.accounts[account]
+    money = bill_and_saving(account, numbers, slot.prices)
+    return Row(slot.start_s, numbers, slot.entry.stored_uwh[account], *money)
+
+
+def read_prices(db: Connection, start_s: int, end_s: int) -> Iterator[tuple[int, Prices]]:
+    query = "SELECT * FROM prices WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
+    for slot_s, *prices in db.execute(query, (start_s, end_s)):
+        yield slot_s, msgspec.convert(prices, Prices, strict=False)
+
+
+def write_prices(db: Connection, start_s: int, prices: Prices) -> None:
+    amounts = map(str, (prices.import_price, prices.export_price, prices.lend_price))
+    values = (start_s, *amounts, prices.currency, prices.estimated)
+    db.execute("REPLACE INTO prices VALUES (?, ?, ?, ?, ?, ?)", values)
+
+
+def add_slot(db: Connection, slot: Slot) -> None:
+    """Adds to whatever the slot holds already."""
+    write_prices(db, slot.start_s, slot.prices)
+    for kind, columns in KINDS.items():
+        sums = ", ".join(f"{column} = {column} + excluded.{column}" for column in columns)
+        db.executemany(
+            f"INSERT INTO {kind}_slots VALUES (?, ?, {'?, ' * len(columns)}?) "
+            f"ON CONFLICT DO UPDATE SET {sums}, stored_uwh = excluded.stored_uwh",
+            [
+                (slot.start_s, account, *numbers, slot.entry.stored_uwh[account])
+                for account, numbers in slot.entry.accounts.items()
+                if kind_of(account) == kind
+            ],
+        )
+
+
+def read_slots(
+    db: Connection, start_s: int, end_s: int, account: str | None = None
+) -> Iterator[Slot]:
+    for slot_s, prices in read_prices(db, start_s, end_s):
+        yield Slot(slot_s, prices, sum_slots(db, slot_s, slot_s + SLOT_S, account))
+
+
+def read_runs(db: Connection, start_s: int, end_s: int) -> Iterator[Slot]:
+    """As `read_slots`, but SQLite sums the neighbours that have the same prices."""
+    for prices, run in groupby(read_prices(db, start_s, end_s), key=lambda pair: pair[1]):
+        starts = [slot_s for slot_s, _ in run]
+        yield Slot(starts[0], prices, sum_slots(db, starts[0], starts[-1] + SLOT_S))
+
+
+def sum_slots(db: Connection, start_s: int, end_s: int, account: str | None = None) -> Entry:
+    accounts, stored_uwh = {}, {}
+    for kind, columns in KINDS.items():
+        if account is not None and kind_of(account) != kind:
+            continue
+        # Beside MAX, SQLite takes a bare column from the row that has the maximum.
+        query = (
+            f"SELECT account, MAX(start_s), stored_uwh, SUM({'), SUM('.join(columns)}) "
+            f"FROM {kind}_slots WHERE start_s >= ? AND start_s < ? "
+            "AND account = COALESCE(?, account) GROUP BY account"
+        )
+        for name, _, *numbers in db.execute(query, (start_s, end_s, account)):
+            if not isinstance(name, str) or kind_of(name) != kind:
+                raise DamagedError("a slot names no account")
+            stored_uwh[name], *accounts[name] = msgspec.convert(numbers, list[int])
+    return Entry(accounts, stored_uwh)
+
+
+def sum_day(db: Connection, day: date, zone: tzinfo) -> dict[str, Row]:
+    """What the day's totals should be, going by its slots."""
+    start_s, end_s = bounds_of(day, day, zone)
+    total = EMPTY
+    bills: dict[str, Decimal] = defaultdict(Decimal)
+    savings: dict[str, Decimal] = defaultdict(Decimal)
+    for run in read_runs(db, start_s, end_s):
+        total += run.entry
+        for account, numbers in run.entry.accounts.items():
+            bill, saving = bill_and_saving(account, numbers, run.prices)
+            bills[account] = EXACT.add(bills[account], bill)
+            savings[account] = EXACT.add(savings[account], saving)
+    return {
+        account: Row(start_s, numbers, total.stored_uwh[account], bills[account], savings[account])
+        for account, numbers in total.accounts.items()
+    }
+
+
+def write_day(db: Connection, rows: Mapping[str, Row]) -> None:
+    for account, row in rows.items():
+        values = (
+            row.start_s,
+            account,
+            *row.numbers,
+            row.stored_uwh,
+            str(row.bill),
+            str(row.saving),
+        )
+        marks = ", ".join("?" * len(values))
+        db.execute(f"REPLACE INTO {kind_of(account)}_days VALUES ({marks})", values)
+
+
+def read_days(db: Connection, start_s: int, end_s: int, account: str) -> list[Row]:
+    query = (
+        f"SELECT * FROM {kind_of(account)}_days "
+        "WHERE start_s >= ? AND start_s < ? AND account = ? ORDER BY start_s"
+    )
+    rows = [
+        (values[0], values[2:-3], *values[-3:])
+        for values in db.execute(query, (start_s, end_s, account))
+    ]
+    typed = msgspec.convert(rows, list[tuple[int, list[int], int, Decimal, Decimal]])
+    return [Row(*values) for values in typed]
+
+
+def slot_range(db: Connection, table: str = "prices") -> tuple[int, int] | None:
+    """The first and the last start in a table."""
+    query = f"SELECT (SELECT MIN(start_s) FROM {table}), (SELECT MAX(start_s) FROM {table})"
+    found = db.execute(query).fetchone()
+    return None if found[0] is None else msgspec.convert(found, tuple[int, int])
