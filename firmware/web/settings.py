@@ -4,11 +4,10 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, Struct, structs
 
-from drivers.settings import Settings
-
-DEFAULT_PORT = 8080
+from drivers.files import MIB
+from drivers.settings import Settings, read_settings
 
 
 class WebSettings(Settings, kw_only=True):
@@ -22,7 +21,7 @@ class WebSettings(Settings, kw_only=True):
     ] = "127.0.0.1"
     port: Annotated[
         int, Meta(ge=0, le=65535, description="Port to listen on; 0 picks a free one.")
-    ] = DEFAULT_PORT
+    ] = 8080
     allowed_hosts: Annotated[
         tuple[str, ...],
         Meta(description="More names that browsers may use for this server. Requires tokens."),
@@ -53,6 +52,25 @@ class WebSettings(Settings, kw_only=True):
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
         scheme = "https" if self.tls_cert else "http"
         return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
+
+
+class _Named(Struct):
+    name: str
+
+
+class ServedFile(Struct, kw_only=True):
+    """The part of a site or grid file that a client of its server needs."""
+
+    name: str
+    state_dir: Path = Path("state")
+    web: WebSettings = WebSettings()
+    owner: tuple[_Named, ...] = ()
+
+
+def read_served_file(path: Path) -> ServedFile:
+    # A town's grid file lists thousands of sites.
+    served = read_settings(path, ServedFile, limit_bytes=16 * MIB)
+    return structs.replace(served, state_dir=path.absolute().parent / served.state_dir)
 
 
 def is_loopback(host: str) -> bool:

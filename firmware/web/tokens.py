@@ -30,6 +30,9 @@ class Grant(Struct, frozen=True):
     owner: str | None = None
 
 
+LOCAL = Grant("this machine", "admin")  # a caller on loopback, where no token is asked for
+
+
 class Token(Struct, frozen=True):
     grant: Grant
     sha256: str

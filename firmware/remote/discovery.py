@@ -1,0 +1,143 @@
+"""Home Assistant's MQTT device discovery: one device for the site, and one for each owner."""
+
+from functools import cache
+from importlib.metadata import version
+
+from firmware.owners.policies import describe_policies
+from firmware.owners.status import OwnerStatus
+from firmware.remote import topics
+from firmware.remote.counters import OWNER_COUNTERS, SITE_COUNTERS
+from firmware.remote.settings import RemoteSettings
+from firmware.site.status import SiteStatus
+
+Config = dict[str, object]
+
+_BATTERY_FLOWS = ("charge", "discharge")
+_UNITS = {"power": "W", "energy": "kWh", "energy_storage": "Wh", "battery": "%"}
+
+
+def site_device(status: SiteStatus, settings: RemoteSettings) -> Config:
+    entities = {
+        "solar_power": _power("Solar power", "solar_w"),
+        "available_power": _power("Available solar power", "available_w"),
+        "load_power": _power("Load power", "load_w"),
+        "grid_power": _power("Grid power", "grid_w"),
+        "limit": _entity("sensor", "Limit", "(value_json.binding or 'not limited')[:255]"),
+        "problem": _entity(
+            "binary_sensor",
+            "Problem",
+            "'ON' if value_json.health | selectattr('level', 'eq', 'fault') | list else 'OFF'",
+            device_class="problem",
+            entity_category="diagnostic",
+        ),
+    }
+    if status.battery:
+        level = "none if value_json.battery.soc is none else 100 * value_json.battery.soc"
+        entities["battery_power"] = _power("Battery power", "battery.power_w")
+        entities["battery_level"] = _measure("Battery level", "battery", level)
+    for flow, name in SITE_COUNTERS.items():
+        if status.battery or flow not in _BATTERY_FLOWS:
+            entities[f"{flow}_energy"] = _counter(name, flow)
+    return _device(status.name, None, entities, settings)
+
+
+def owner_device(status: SiteStatus, owner: OwnerStatus, settings: RemoteSettings) -> Config:
+    entities = {}
+    for flow, name in OWNER_COUNTERS.items():
+        if status.battery or flow not in _BATTERY_FLOWS:
+            entities[f"{flow}_power"] = _power(f"{name} power", f"{flow}_w")
+            entities[f"{flow}_energy"] = _counter(name, flow)
+    if status.battery:
+        entities["stored"] = _measure("Stored energy", "energy_storage", "value_json.stored_wh")
+    if settings.commands:
+        entities |= _controls(topics.command_topic(status.name, owner.name), bool(status.battery))
+    return _device(status.name, owner.name, entities, settings)
+
+
+def _controls(command_topic: str, has_battery: bool) -> dict[str, Config]:
+    policy = _entity(
+        "select",
+        "Policy",
+        "value_json.policy",
+        options=list(describe_policies()),
+        command_topic=command_topic,
+        command_template=_preference("policy", "value"),
+    )
+    reserve = _entity(
+        "number",
+        "Battery reserve",
+        "(100 * value_json.reserve) | round",
+        min=0,
+        max=100,
+        unit_of_measurement="%",
+        command_topic=command_topic,
+        command_template=_preference("reserve", "value / 100"),
+    )
+    return {"policy": policy, "reserve": reserve} if has_battery else {"policy": policy}
+
+
+def _preference(key: str, value: str) -> str:
+    """A template that wraps the change in an envelope with a fresh id and expiry."""
+    return (
+        f"{{{{ {{'version': 1, 'id': '{key}-' ~ now().timestamp(),"
+        " 'expires_utc_s': now().timestamp() + 60,"
+        f" 'command': {{'kind': 'preferences', '{key}': {value} }} }} | tojson }}}}"
+    )
+
+
+def _device(
+    site: str, owner: str | None, entities: dict[str, Config], settings: RemoteSettings
+) -> Config:
+    state_topic = topics.state_topic(site, owner)
+    identity = state_topic.removesuffix("/state")
+    for key, entity in entities.items():
+        entity["unique_id"] = f"{identity}/{key}"
+        if "command_topic" not in entity:
+            # The will covers a lost connection; this covers a cycle that hangs while connected.
+            entity["expire_after"] = round(3 * settings.interval_s + 15)
+    return {
+        "device": {
+            "identifiers": [identity],
+            "name": site if owner is None else f"{site} {owner}",
+            "manufacturer": "Fairsun",
+            "model": "Site" if owner is None else "Owner's share",
+            "sw_version": _version(),
+        },
+        "origin": {"name": "Fairsun", "sw_version": _version()},
+        "availability_topic": topics.availability_topic(site),
+        "state_topic": state_topic,
+        "components": entities,
+    }
+
+
+def _power(name: str, key: str) -> Config:
+    value = f"value_json.{key}"
+    return _measure(name, "power", f"none if {value} is none else {value} | round")
+
+
+def _counter(name: str, flow: str) -> Config:
+    counter = _measure(f"{name} energy", "energy", f"value_json.kwh['{flow}']")
+    return counter | {"state_class": "total_increasing", "suggested_display_precision": 2}
+
+
+def _measure(name: str, device_class: str, expression: str) -> Config:
+    return _entity(
+        "sensor",
+        name,
+        expression,
+        device_class=device_class,
+        state_class="measurement",
+        unit_of_measurement=_UNITS[device_class],
+        suggested_display_precision=0,
+    )
+
+
+def _entity(platform: str, name: str, expression: str, **options: object) -> Config:
+    """No user's text may enter `expression`, which Home Assistant runs."""
+    template = f"{{{{ {expression} }}}}"
+    return {"platform": platform, "name": name, "value_template": template, **options}
+
+
+@cache
+def _version() -> str:
+    return version("fairsun")

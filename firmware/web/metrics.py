@@ -1,0 +1,126 @@
+"""Prometheus metrics, in base units. An unknown or stale value is left out, never sent as zero."""
+
+from firmware.grid.status import CoordinatorStatus
+from firmware.money.ledger import Lifetime
+from firmware.owners.flows import UWH_PER_WH
+from firmware.owners.status import OwnerStatus
+from firmware.remote.counters import OWNER_COUNTERS, SITE_COUNTERS
+from firmware.web.tokens import Grant
+from firmware.web.views import SiteView, Sources
+
+MEDIA_TYPE = "text/plain; version=0.0.4"
+JOULES_PER_WH = 3600
+
+_HELP = {
+    "status_age_seconds": "Time since the site cycle last finished.",
+    "power_watts": "Power at the site's bus, positive towards the homes.",
+    "energy_joules_total": "The site's energy since the ledger began.",
+    "export_limit_watts": "The tightest limit on export.",
+    "limited": "1 while a limit holds the site back.",
+    "battery_charge_ratio": "The battery's state of charge.",
+    "array_power_watts": "One array's output.",
+    "health_level": "0 is ok, 1 a warning and 2 a fault.",
+    "owner_power_watts": "One owner's flows.",
+    "owner_stored_joules": "Energy in one owner's share of the battery.",
+    "owner_energy_joules_total": "One owner's energy since the ledger began.",
+    "constraint_export_watts": "Flow through a constraint towards the wider grid.",
+    "constraint_capacity_watts": "What a constraint may carry.",
+    "constraint_price": "A constraint's own part of the price.",
+    "constraint_sensor_age_seconds": "Time since a constraint was last measured.",
+    "exported_ratio": "A site's exported over offered energy, as reported to the coordinator.",
+    "dropped_messages_total": "Grid messages that were refused.",
+}
+_LEVELS = {"ok": 0, "warning": 1, "fault": 2}
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+
+
+class _Samples:
+    def __init__(self) -> None:
+        self._families: dict[str, dict[str, float]] = {}
+
+    def add(self, name: str, value: float | None, **labels: str) -> None:
+        if value is not None:
+            pairs = ",".join(f'{key}="{text.translate(_ESCAPES)}"' for key, text in labels.items())
+            self._families.setdefault(name, {})[pairs] = float(value)
+
+    def text(self) -> str:
+        lines = []
+        for name, samples in self._families.items():
+            kind = "counter" if name.endswith("_total") else "gauge"
+            lines += [f"# HELP fairsun_{name} {_HELP[name]}", f"# TYPE fairsun_{name} {kind}"]
+            lines += [f"fairsun_{name}{{{pairs}}} {value!r}" for pairs, value in samples.items()]
+        return "".join(f"{line}\n" for line in lines)
+
+
+def render_metrics(sources: Sources, grant: Grant) -> str:
+    samples, status = _Samples(), sources.status(grant)
+    lifetimes = {site.config.name: site.ledger.lifetime() for site in sources.sites_for(grant)}
+    for site in status.sites:
+        samples.add("status_age_seconds", site.age_s, site=site.name)
+        if not site.stale:
+            _add_site(samples, site)
+        if lifetime := lifetimes[site.name]:
+            _add_counters(samples, site, lifetime)
+    if status.coordinator:
+        _add_grid(samples, status.coordinator)
+    return samples.text()
+
+
+def _add_site(samples: _Samples, site: SiteView) -> None:
+    powers_w = {
+        "solar": site.solar_w,
+        "available": site.available_w,
+        "load": site.load_w,
+        "grid": site.grid_w,
+        "battery": site.battery.power_w if site.battery else None,
+    }
+    for flow, power_w in powers_w.items():
+        samples.add("power_watts", power_w, site=site.name, flow=flow)
+    samples.add("limited", site.binding is not None, site=site.name)
+    if site.export_limit:
+        samples.add("export_limit_watts", site.export_limit.power_w, site=site.name)
+    if site.battery:
+        samples.add("battery_charge_ratio", site.battery.soc, site=site.name)
+    for array in site.arrays:
+        samples.add("array_power_watts", array.power_w, site=site.name, array=array.name)
+    for finding in sorted(site.health, key=lambda finding: _LEVELS[finding.level]):
+        samples.add("health_level", _LEVELS[finding.level], site=site.name, part=finding.part)
+    for reason, count in (site.grid.dropped if site.grid else {}).items():
+        samples.add("dropped_messages_total", count, site=site.name, reason=reason)
+    for owner in site.owners:
+        _add_owner(samples, owner, site=site.name)
+
+
+def _add_owner(samples: _Samples, owner: OwnerStatus, site: str) -> None:
+    for flow in OWNER_COUNTERS:
+        power_w = getattr(owner, f"{flow}_w")
+        samples.add("owner_power_watts", power_w, site=site, owner=owner.name, flow=flow)
+    samples.add("owner_stored_joules", owner.stored_wh * JOULES_PER_WH, site=site, owner=owner.name)
+
+
+def _add_counters(samples: _Samples, site: SiteView, lifetime: Lifetime) -> None:
+    def joules(flows: object, flow: str) -> int:
+        return int(getattr(flows, f"{flow}_uwh")) * JOULES_PER_WH // UWH_PER_WH
+
+    for flow in SITE_COUNTERS:
+        samples.add("energy_joules_total", joules(lifetime.site, flow), site=site.name, flow=flow)
+    for owner in site.owners:
+        for flow in OWNER_COUNTERS if owner.name in lifetime.owners else ():
+            total = joules(lifetime.owners[owner.name], flow)
+            samples.add(
+                "owner_energy_joules_total", total, site=site.name, owner=owner.name, flow=flow
+            )
+
+
+def _add_grid(samples: _Samples, grid: CoordinatorStatus) -> None:
+    for each in grid.constraints:
+        samples.add("constraint_export_watts", each.export_w, constraint=each.id)
+        samples.add("constraint_capacity_watts", each.capacity_w, constraint=each.id)
+        samples.add("constraint_price", each.price, constraint=each.id)
+        samples.add("constraint_sensor_age_seconds", each.sensor_age_s, constraint=each.id)
+    for site in grid.sites:
+        samples.add("exported_ratio", site.energy_fraction, site=site.name)
+    for finding in sorted(grid.health, key=lambda finding: _LEVELS[finding.level]):
+        samples.add("health_level", _LEVELS[finding.level], grid=grid.name, part=finding.part)
+    for reason, count in grid.dropped.items():
+        samples.add("dropped_messages_total", count, grid=grid.name, reason=reason)

@@ -1,0 +1,140 @@
+"""The live status, cut down to what one caller may see."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from msgspec import Struct, structs
+
+from drivers.hal import Finding
+from firmware.grid.status import ConstraintStatus, CoordinatorStatus
+from firmware.site.status import SiteStatus
+from firmware.web.demo import DemoControls, DemoState
+from firmware.web.tokens import LOCAL, Grant, Role
+
+if TYPE_CHECKING:
+    from firmware.site.site import Site
+
+STALE_S = 10.0
+MOST_ROWS = 60
+
+Level = Literal["ok", "warning", "fault", "stale", "starting"]
+
+
+class SiteView(SiteStatus, frozen=True, kw_only=True):
+    """Powers are positive towards the homes: discharge and import. Null is unknown or withheld."""
+
+    age_s: float
+    stale: bool
+
+
+class Status(Struct, kw_only=True):
+    """Everything live that the caller may see."""
+
+    version: Literal[1] = 1
+    role: Role
+    owner: str | None  # whose token it is
+    signed_in: bool
+    sites: list[SiteView]
+    coordinator: CoordinatorStatus | None
+    demo: DemoState | None
+    left_out: int = 0  # constraints and sites that `abridged` dropped
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What a server shows. Tokens belong to the first site; only the demo has more."""
+
+    sites: Sequence["Site"]
+    coordinator: Callable[[], CoordinatorStatus | None] | None
+    demo: DemoControls | None
+
+    def sites_for(self, grant: Grant) -> Sequence["Site"]:
+        return self.sites[:1] if grant.role == "owner" else self.sites
+
+    def status(self, grant: Grant) -> Status:
+        views = (_view(site, grant) for site in self.sites_for(grant))
+        coordinator = self.coordinator if grant.role != "owner" else None
+        return Status(
+            role=grant.role,
+            owner=grant.owner,
+            signed_in=grant is not LOCAL,
+            sites=[view for view in views if view],
+            coordinator=coordinator() if coordinator else None,
+            demo=self.demo.state() if self.demo and grant.role == "admin" else None,
+        )
+
+    def level(self) -> Level:
+        status = self.status(LOCAL)
+        if len(status.sites) < len(self.sites) or (self.coordinator and not status.coordinator):
+            return "starting"
+        if any(site.stale for site in status.sites):
+            return "stale"
+        parts = [*status.sites, *filter(None, [status.coordinator])]
+        levels = {finding.level for part in parts for finding in part.health}
+        return "fault" if "fault" in levels else "warning" if "warning" in levels else "ok"
+
+
+def abridged(status: Status) -> Status:
+    """A town has thousands of rows. A page gets the fullest constraints and the outlying sites."""
+    grid = status.coordinator
+    if grid is None:
+        return status
+    constraints, sites = grid.constraints, grid.sites
+    if len(constraints) > MOST_ROWS:
+        constraints = sorted(constraints, key=_urgency, reverse=True)[:MOST_ROWS]
+    if len(sites) > MOST_ROWS:
+        ranked = sorted(sites, key=lambda site: site.energy_fraction or 0.0)
+        sites = ranked[: MOST_ROWS // 2] + ranked[-MOST_ROWS // 2 :]
+    return structs.replace(
+        status,
+        coordinator=structs.replace(grid, constraints=constraints, sites=sites),
+        left_out=len(grid.constraints) - len(constraints) + len(grid.sites) - len(sites),
+    )
+
+
+def _urgency(constraint: ConstraintStatus) -> tuple[bool, float]:
+    load = (constraint.export_w or 0.0) / (constraint.capacity_w or 1.0)
+    return constraint.state in ("over", "blind"), load
+
+
+def _view(site: "Site", grant: Grant) -> SiteView | None:
+    status = site.status
+    if status is None:
+        return None
+    if grant.role == "viewer":
+        status = structs.replace(status, owners=[])
+    elif grant.role == "owner":
+        status = _own_share(status, grant.owner)
+    age_s = max(0.0, site.clock() - site.status_at_s)
+    return SiteView(**structs.asdict(status), age_s=round(age_s, 2), stale=age_s > STALE_S)
+
+
+def _own_share(status: SiteStatus, owner: str | None) -> SiteStatus:
+    """Built up and not cut down, so that a new field stays private until it is listed here.
+
+    The site's load, grid and battery power are withheld: less one's own, they are the neighbours'.
+    """
+    others = [other.name for other in status.owners if other.name != owner]
+    return SiteStatus(
+        name=status.name,
+        utc_s=status.utc_s,
+        timezone=status.timezone,
+        solar_w=status.solar_w,
+        available_w=status.available_w,
+        load_w=None,
+        grid_w=None,
+        battery=None,
+        export_limit=None,
+        binding=status.binding,
+        arrays=[],
+        owners=[own for own in status.owners if own.name == owner],
+        grid=None,
+        health=[finding for finding in status.health if _concerns_everyone(finding, others)],
+        dry_run=status.dry_run,
+    )
+
+
+def _concerns_everyone(finding: Finding, others: list[str]) -> bool:
+    words = f"{finding.part} {finding.message} {finding.remedy}"
+    return finding.level != "ok" and not any(name in words for name in others)
