@@ -1,32 +1,138 @@
 """From a path to a trace."""
 
-import csv
-from datetime import datetime
-from pathlib import Path
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
 
-import numpy as np
-
-from drivers.files import MIB, read_text
-from firmware.traces.clock import FileClock
+from drivers.errors import FairsunError
+from firmware.traces.channels import distinct_names, to_channels
+from firmware.traces.context import Context, NoReadingsError, counted, listed, quoted
+from firmware.traces.nem12 import MARKET_CLOCK, is_nem12, read_nem12
 from firmware.traces.options import ReadOptions
-from firmware.traces.trace import Channel, Quantity, Trace
+from firmware.traces.records import read_records
+from firmware.traces.sheet import Sheet, tidy
+from firmware.traces.sources import folder_files, load, open_document, zip_members
+from firmware.traces.tabular import read_series
+from firmware.traces.trace import Quantity, Trace
+from firmware.traces.units import find_unit
+from firmware.traces.zones import chosen_zone
 
 
 def read_trace(path: Path, options: ReadOptions | None = None, *, default_unit: str = "") -> Trace:
-    headings, *rows = csv.reader(read_text(path, limit_bytes=100 * MIB).splitlines())
-    stamps = [datetime.fromisoformat(row[0]) for row in rows]
-    start_s = np.array([stamp.timestamp() for stamp in stamps])
-    end_s = start_s + np.median(np.diff(start_s))
-    channels = []
-    for index, name in enumerate(headings[1:], 1):
-        quantity, scale = (Quantity.POWER, 1000) if default_unit == "kW" else (Quantity.OTHER, 1)
-        if name.endswith(("_w_m2", "_c")):
-            quantity, scale = Quantity.TEMPERATURE if name[-1] == "c" else Quantity.IRRADIANCE, 1
-        if "price" in name:
-            quantity, scale = Quantity.PRICE, 1
-        values = np.array([float(row[index] or "nan") for row in rows]) * scale
-        known = np.isfinite(values)
-        channels.append(Channel(name, quantity, start_s[known], end_s[known], values[known]))
-    offset = stamps[0].utcoffset()
-    clock = FileClock(np.array([offset.total_seconds() if offset else 0.0]))
-    return Trace(str(path), tuple(channels), clock)
+    """Read a file, an archive or a folder. `default_unit` is for columns that name none."""
+    context = Context(str(path), options or ReadOptions(), default_unit)
+    _check_options(context.options)
+    if path.is_dir():
+        parts = [
+            (_stem(file.name), _read_file(file, context)) for file in folder_files(path, context)
+        ]
+        trace = _merged(parts, context)
+    else:
+        trace = _read_file(path, context)
+    for channel in trace.channels:
+        if channel.quantity is not Quantity.OTHER and len(gaps := channel.gaps):
+            hours = (gaps[:, 1] - gaps[:, 0]).sum() / 3600
+            context.note(
+                f"{counted(len(gaps), 'gap')}, {hours:,.2f} hours in all, from "
+                f"{trace.clock.text(gaps[0, 0])}. A gap is unknown, not zero.",
+                channel.name,
+            )
+    return replace(trace, notes=trace.notes + context.notes)
+
+
+def _check_options(options: ReadOptions) -> None:
+    chosen_zone(options.timezone)
+    unit = find_unit(options.unit or "W")
+    if unit is None or unit.quantity is Quantity.OTHER:
+        raise FairsunError(
+            f"--unit: unknown unit {quoted(options.unit or '')}. "
+            "Use W, kW, MW, Wh, kWh, MWh, W/m2, degC, /kWh or /MWh."
+        )
+
+
+def _stem(name: str) -> str:
+    return tidy(PurePosixPath(name.removesuffix(".gz")).stem)
+
+
+def _within(context: Context, source: str) -> Context:
+    return Context(source, context.options, context.default_unit)
+
+
+def _read_file(path: Path, outer: Context) -> Trace:
+    context = _within(outer, str(path))
+    data = load(path, context)
+    parts = [
+        (_stem(name), _read_data(member, _stem(name), _within(context, f"{path}, {tidy(name)}")))
+        for name, member in zip_members(data, context)
+    ]
+    if not parts:
+        return _read_data(data, _stem(path.name), context)
+    trace = _merged(parts, context) if len(parts) > 1 else parts[0][1]
+    return replace(trace, notes=trace.notes + context.notes)
+
+
+def _read_data(data: bytes, name: str, context: Context) -> Trace:
+    document = open_document(data, context)
+    if isinstance(document, dict):
+        trace = _read_sheets(document, name, context)
+    elif document.lstrip().startswith("<"):
+        from firmware.traces.green_button import read_green_button
+
+        channels, clock = read_green_button(document, context)
+        trace = Trace(context.source, tuple(c for c in channels if len(c.values)), clock)
+    else:
+        trace = _read_sheets({"": read_records(document, context)}, name, context)
+    if not trace.channels:
+        raise context.error("too few readings to give any energy. Export a longer period.")
+    return replace(trace, notes=context.notes + trace.notes)
+
+
+def _read_sheets(sheets: dict[str, Sheet], name: str, context: Context) -> Trace:
+    """Every sheet that holds readings."""
+    parts, refusals = [], []
+    for title, sheet in sheets.items():
+        source = f"{context.source}, sheet {title}" if len(sheets) > 1 else context.source
+        try:
+            parts.append((title, _read_sheet(sheet, name, _within(context, source))))
+        except NoReadingsError as refusal:
+            refusals.append(refusal)
+    if not parts:
+        raise refusals[0] if refusals else context.error("no visible sheet. Name one with --sheet.")
+    return _merged(parts, context) if len(parts) > 1 else parts[0][1]
+
+
+def _read_sheet(sheet: Sheet, name: str, context: Context) -> Trace:
+    if is_nem12(sheet):
+        channels, clock = read_nem12(sheet, context), MARKET_CLOCK
+    else:
+        series, clock, stated = read_series(sheet, context)
+        channels = to_channels(series, clock, context, stated=stated, file_name=name)
+        nameless = [channel.name for channel in channels if not channel.unit]
+        if nameless and all(channel.quantity is Quantity.OTHER for channel in channels):
+            raise context.error(
+                f"no unit is named for {listed(nameless)}. "
+                "Put it in the heading, or give --unit (such as kWh, Wh, kW or W)."
+            )
+        for unknown in nameless:
+            context.note("no unit named, so not counted as energy. If it is, give --unit.", unknown)
+    return Trace(context.source, tuple(channels), clock, context.notes)
+
+
+def _merged(parts: list[tuple[str, Trace]], context: Context) -> Trace:
+    """Several files or sheets as one. A part's only power channel takes the part's name."""
+    channels, names = [], []
+    for title, trace in parts:
+        lone = len(trace.of(Quantity.POWER)) == 1
+        for channel in trace.channels:
+            channels.append(channel)
+            is_whole = lone and channel.quantity is Quantity.POWER
+            names.append(title if is_whole else f"{title}: {channel.name}")
+        for note in trace.notes:
+            context.note(note, title)
+    if len({trace.clock.known for _, trace in parts}) > 1:
+        context.note("Only some files name their time zone. To line them up, give --timezone.")
+    clocks = [trace.clock for _, trace in parts]
+    clock = max(clocks, key=lambda clock: (clock.known, len(clock.changes_s)))
+    renamed = [
+        replace(c, name=name) for c, name in zip(channels, distinct_names(names), strict=True)
+    ]
+    return Trace(context.source, tuple(renamed), clock)

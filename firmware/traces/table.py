@@ -1,34 +1,81 @@
 """Plain tables, such as a list of homes or of transformers."""
 
-import csv
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from drivers.files import MIB, read_text
+from firmware.traces import words
 from firmware.traces.arrays import Floats
+from firmware.traces.context import Context, listed, quoted
+from firmware.traces.delimited import check_name
+from firmware.traces.numbers import is_number, read_numbers
 from firmware.traces.options import ReadOptions
+from firmware.traces.reshape import TOP_ROWS
+from firmware.traces.sheet import Sheet
+from firmware.traces.sources import load, open_document
+from firmware.traces.units import find_unit
 
 
+@dataclass(frozen=True)
 class Table:
-    def __init__(self, source: str, rows: list[dict[str, str]]) -> None:
-        self._source, self._rows = source, rows
+    _body: Sheet
+    _positions: dict[str, int]
+    _context: Context
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._body)
 
     def __contains__(self, column: str) -> bool:
-        return column in self._rows[0]
+        return column in self._positions
 
-    def texts(self, column: str) -> list[str]:
-        return [row[column] for row in self._rows]
-
-    def numbers(self, column: str, *, low: float = 0.0, blank: float | None = None) -> Floats:
-        return np.array([float(text) if text else blank for text in self.texts(column)])
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._context.notes
 
     def where(self, row: int) -> str:
-        return f"{self._source}, line {row + 2}"
+        return self._context.where(self._body.lines[row])
+
+    def texts(self, column: str) -> list[str]:
+        cells = self._body.columns[self._positions[column]]
+        texts = [check_name(text, self._context) for text in cells.texts]
+        return [texts[code] for code in cells.codes.tolist()]
+
+    def numbers(
+        self,
+        column: str,
+        *,
+        low: float = 0.0,
+        high: float = np.inf,
+        blank: float | None = None,
+        typical: tuple[float, float] | None = None,
+    ) -> Floats:
+        """An empty cell gives `blank`, or else an error. `typical` may settle what 8.566 means."""
+        if column not in self and blank is not None:
+            return np.full(len(self), blank)
+        position = self._positions[column]
+        cells = self._body.columns[position]
+        numbers = read_numbers(self._body, position, self._context, typical)
+        values = numbers.values
+        if numbers.units and (wanted := find_unit(column)):
+            units = [find_unit(text) or wanted for text in numbers.units.texts]
+            scales = [
+                u.scale / wanted.scale if u.summed == wanted.summed else np.nan for u in units
+            ]
+            values = values * np.array(scales)[numbers.units.codes]
+        excused = (cells.codes == 0) & (blank is not None)
+        wrong = ~((values >= low) & (values <= high) | excused)
+        if wrong.any():
+            row = wrong.argmax()
+            wanted_range = (
+                f"from {low:g} to {high:,.0f}" if high < np.inf else f"of {low:g} or more"
+            )
+            found = quoted(cells[row]) if cells[row] else "empty"
+            raise self._context.error(
+                f"{column} is {found}. It must be a number {wanted_range}.", self._body.lines[row]
+            )
+        return np.where(excused, blank or 0.0, values)
 
 
 def read_table(
@@ -39,4 +86,80 @@ def read_table(
     aliases: Mapping[str, str] | None = None,
     options: ReadOptions | None = None,
 ) -> Table:
-    return Table(str(path), list(csv.DictReader(read_text(path, limit_bytes=MIB).splitlines())))
+    """Headings match whatever their case and punctuation. `aliases` maps others to these."""
+    context = Context(str(path), options or ReadOptions())
+    document = open_document(load(path, context), context)
+    if isinstance(document, str):
+        raise context.error("not a table. Save it as CSV or xlsx.")
+    names = {name: name for name in [*required, *optional]} | dict(aliases or {})
+    known = {_key(heading): name for heading, name in names.items()}
+    rows = [(sheet, top) for sheet in document.values() for top in range(min(len(sheet), TOP_ROWS))]
+
+    def merit(place: tuple[Sheet, int]) -> tuple[int, int]:
+        found = {known.get(_key(cell)) for cell in place[0].row(place[1])} - {None}
+        return len(found & set(required)), len(found)
+
+    if not rows:
+        raise context.error("the table is empty. Export it again.")
+    sheet, top = max(rows, key=merit)
+    positions = _positions(sheet, top, known, context)
+    if missing := [name for name in required if name not in positions]:
+        headings = listed(list(filter(None, sheet.row(top))), 8)
+        raise context.error(
+            f"no column is headed {quoted(missing[0])}. The headings are {headings}."
+        )
+    body = _body(sheet, top, list(positions.values()), context)
+    return Table(body, positions, context)
+
+
+def _key(heading: str) -> str:
+    return words.plain(heading).replace(" ", "")
+
+
+def _positions(sheet: Sheet, top: int, known: dict[str, str], context: Context) -> dict[str, int]:
+    """A column's own name beats an alias; two of the same standing are an error."""
+    claims: dict[str, list[tuple[bool, int]]] = {}
+    for position, heading in enumerate(sheet.row(top)):
+        if name := known.get(_key(heading)):
+            claims.setdefault(name, []).append((_key(heading) != _key(name), position))
+    for name, rivals in claims.items():
+        rivals.sort()
+        if len(rivals) > 1 and rivals[0][0] == rivals[1][0]:
+            raise context.error(
+                f"two columns could be {quoted(name)}. Remove one.", sheet.lines[top]
+            )
+    return {name: rivals[0][1] for name, rivals in claims.items()}
+
+
+def _body(sheet: Sheet, top: int, positions: list[int], context: Context) -> Sheet:
+    """The rows below the headings, less units, comments, repeated headings and totals."""
+    columns = [sheet.columns[position] for position in positions]
+    keep = np.any([column.codes > 0 for column in columns], axis=0)
+    keep &= ~np.all([column.codes == column.codes[top] for column in columns], axis=0)
+    keep &= ~sheet.columns[0].where(lambda text: text.startswith(("# ", "```")))
+    keep[: top + 1] = False
+    rows = np.flatnonzero(keep)
+    if len(rows) and _is_unit_row([column[rows[0]] for column in columns]):
+        rows = rows[1:]
+    while len(rows) and any(_is_total(cell) for cell in sheet.row(rows[-1])):
+        rows = rows[:-1]
+    if not len(rows):
+        raise context.error("there are no rows below the headings. Export it again.")
+    body = sheet.take(rows)
+    last_named = max(position for position, cell in enumerate(sheet.row(top)) if cell)
+    for column in body.columns[last_named + 1 : last_named + 2]:
+        if sheet.separator == "," and (spilled := column.where(str.isdigit)).any():
+            raise context.error(
+                "this row has more cells than there are headings. Write its numbers without commas.",
+                body.lines[spilled.argmax()],
+            )
+    return body
+
+
+def _is_total(cell: str) -> bool:
+    return words.TOTAL.are_all_of(cell) and words.plain(cell) not in ("max", "min")  # also names
+
+
+def _is_unit_row(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return not any(map(is_number, filled)) and all(find_unit(c) and len(c) < 12 for c in filled)

@@ -1,0 +1,138 @@
+"""Running meter readings: telling them from interval energy, and mending their faults."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from firmware.traces import words
+from firmware.traces.arrays import Bools, Floats
+
+_HOMELY_KW = 100.0  # more than this is no home's or small array's power
+_LOOK = 5000  # readings searched for the other end of a glitch
+_ODD_RISE = 20  # times the usual rise
+
+
+class Verdict(Enum):
+    INTERVAL = auto()
+    COUNTER = auto()
+    LIKELY_INTERVAL = auto()
+    UNCLEAR = auto()
+
+
+@dataclass(frozen=True)
+class Mended:
+    time_s: Floats  # of the readings that are believed
+    rises: Floats  # between them; NaN where the counter leapt and nothing is known
+    glitches_s: Floats  # the times of the others
+    resets_s: Floats
+
+
+def judge(name: str, time_s: Floats, kwh: Floats) -> Verdict:
+    """Whether energy figures are a counter. Interval energy falls about as often as it rises."""
+    moves = np.diff(kwh[kwh != 0])
+    level = float(np.median(np.abs(kwh[kwh != 0]))) if kwh.any() else 0.0
+    rises, falls = np.count_nonzero(moves > 1e-7 * level), np.count_nonzero(moves < -1e-7 * level)
+    step_h = float(np.median(np.diff(time_s))) / 3600 if len(kwh) > 1 else 0.0
+    as_interval_kw = level / step_h if step_h else 0.0
+    named = words.COUNTER.within(name)
+    if not rises + falls:
+        if not step_h or not (named or as_interval_kw > 10 * _HOMELY_KW):
+            return Verdict.LIKELY_INTERVAL
+        return Verdict.COUNTER
+    huge = as_interval_kw > _HOMELY_KW
+    if huge and np.mean(np.abs(moves) < 0.002 * level) > 0.7:
+        return Verdict.COUNTER  # even one that runs both ways
+    if rises < 3 * falls:
+        return Verdict.INTERVAL
+    if named or (huge and (rises >= 6 or np.median(moves) < 0.1 * level)):
+        return Verdict.COUNTER
+    if rises >= 12:
+        return Verdict.COUNTER if _restarts_like_a_counter(time_s, kwh) else Verdict.INTERVAL
+    if falls:
+        return Verdict.INTERVAL
+    return Verdict.LIKELY_INTERVAL if rises < 5 or words.USAGE.within(name) else Verdict.UNCLEAR
+
+
+def _restarts_like_a_counter(time_s: Floats, kwh: Floats) -> bool:
+    """Seldom, or else from nothing and at most daily."""
+    moves = np.diff(kwh)
+    falls = np.flatnonzero(moves < 0) + 1
+    mended = mend(time_s, kwh)
+    if len(falls) <= max(len(kwh) // 500, 1) or (not len(mended.resets_s) and _is_brief(mended)):
+        return True
+    from_nothing = np.median(kwh[falls]) <= 3 * np.median(moves[moves > 0])
+    return bool(from_nothing and np.median(np.diff(time_s[falls])) > 20 * 3600)
+
+
+def _is_brief(mended: Mended) -> bool:
+    return 5 * len(mended.glitches_s) < len(mended.time_s) and not np.isnan(mended.rises).any()
+
+
+def mend(time_s: Floats, kwh: Floats) -> Mended:
+    moves = np.diff(kwh)
+    usual = float(np.median(moves[moves > 0])) if (moves > 0).any() else 0.0
+    small = np.abs(moves) < 0.1 * np.abs(kwh[:-1])
+    both_ways = np.count_nonzero(small & (moves < -usual / 10)) > max(
+        np.count_nonzero(moves > 0) / 5, 3
+    )
+    good = kwh != 0 if both_ways else _believed(time_s, kwh, usual)
+    glitches_s, time_s, kwh = time_s[~good], time_s[good], kwh[good]
+    rises = np.diff(kwh)
+    restarts = (rises < 0) & (kwh[1:] < kwh[:-1] / 2) & (not both_ways)
+    if not both_ways:
+        dial = 10 ** np.ceil(np.log10(np.maximum(kwh[:-1], 1)))
+        rolled_over = (dial >= 1000) & (dial - kwh[:-1] < np.minimum(_ODD_RISE * usual, dial / 100))
+        since_reset = kwh[1:] + np.where(rolled_over, dial - kwh[:-1], 0)
+        rises = np.where(restarts & (kwh[1:] >= 0), since_reset, np.where(rises < 0, np.nan, rises))
+    rises[_leaps(time_s, np.abs(rises))] = np.nan
+    return Mended(time_s, rises, glitches_s, time_s[1:][restarts])
+
+
+def _believed(time_s: Floats, kwh: Floats, usual: float) -> Bools:
+    """All but the readings of spikes, and of dips that recover."""
+    good = np.ones(len(kwh), bool)
+    falls = np.flatnonzero(np.diff(kwh) < 0) + 1
+    daily = _fall_daily(time_s[falls])
+    resume = 0
+    for fall in falls.tolist():
+        if fall <= resume:
+            continue
+        peak, depth = kwh[fall - 1], kwh[fall - 1] - kwh[fall]
+        first = max(fall - _LOOK, 0)
+        lower = first + np.flatnonzero((kwh[first:fall] <= kwh[fall]) & good[first:fall])
+        recovered = fall + np.flatnonzero(kwh[fall : fall + _LOOK] >= peak)
+        # A counter that starts afresh also passes its old reading in the end, but not in one leap.
+        leap = max(depth / 2, _ODD_RISE * usual if daily else 0)
+        back = recovered[0] if len(recovered) else 0
+        if back and back - fall <= 3 and kwh[back] - kwh[back - 1] >= leap:
+            good[fall:back], resume = False, back
+        elif (
+            len(lower)
+            and kwh[lower[-1] + 1] - kwh[lower[-1]] >= max(leap, _ODD_RISE * usual)
+            and kwh[fall] > 0
+        ):
+            good[lower[-1] + 1 : fall] = False
+        elif back and (
+            kwh[back] - kwh[back - 1] >= leap or depth < min(peak / 10, _ODD_RISE * usual)
+        ):
+            good[fall:back], resume = False, back
+    return good
+
+
+def _fall_daily(falls_s: Floats) -> bool:
+    hours = np.bincount((falls_s // 3600 % 24).astype(int), minlength=24)
+    return len(falls_s) >= 2 and 2 * int(
+        (hours + np.roll(hours, 1) + np.roll(hours, 2)).max()
+    ) > len(falls_s)
+
+
+def _leaps(time_s: Floats, rises: Floats) -> Bools:
+    """Rises too steep to be energy, as when a meter is swapped. A stuck counter may catch up."""
+    moving = np.flatnonzero(rises > 0)
+    leaps = np.zeros(len(rises), bool)
+    if len(moving):
+        hours = np.diff(time_s[np.append(0, moving + 1)]) / 3600
+        usual_kw = np.quantile(rises[moving] / hours, 0.5, method="lower")
+        leaps[moving] = rises[moving] / np.maximum(hours, 1) > max(_HOMELY_KW, 50 * usual_kw)
+    return leaps

@@ -1,0 +1,151 @@
+"""Numbers with either decimal mark, grouped digits and a unit beside them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from firmware.traces.arrays import Bools, Floats
+from firmware.traces.context import Context, quoted
+from firmware.traces.sheet import Column, Sheet
+from firmware.traces.units import is_unit
+
+_LARGEST = 1e18
+_CELL = re.compile(
+    r"(?P<sign>[-+]?)(?P<before>[$€£¥]?) ?(?P<digits>-?[.,]?\d(?:[\d.,'\u2019]| (?=\d{3}))*)"
+    r"(?P<exponent>[eE][-+]?\d{1,3})? ?(?P<after>[^\d\s].{0,9})?",
+    re.ASCII,
+)
+_WELL_GROUPED = re.compile(r"-?(?:\d*|[1-9]\d{0,2}(?:_\d{2,3})*_\d{3})(?:\.\d*)?")
+# What could not be so written if the mark only grouped thousands.
+_PROVES = {
+    mark: re.compile(
+        rf"\d{m}(?:\d{{1,2}}|\d{{4,}})(?![\d.,])|(?<![\d.,])0?{m}\d|\d{{4}}{m}\d"
+        rf"|\d[{other}' ]\d{{3}}{m}\d|{m}\d+[eE]|\d[{other}]\d{{3}}[{other}]\d{{3}}"
+    )
+    for mark, m, other in [(".", r"\.", ","), (",", ",", ".")]
+}
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+@dataclass(frozen=True)
+class Numbers:
+    values: Floats  # NaN for a cell that is not a number
+    units: Column | None  # written beside the numbers
+    garbled: Bools  # cells that have digits and yet are not numbers
+
+
+def is_number(text: str) -> bool:
+    cell = _CELL.fullmatch(text) if len(text) < 60 else None
+    return cell is not None and (not cell["after"] or is_unit(cell["after"]))
+
+
+def read_numbers(
+    sheet: Sheet, position: int, context: Context, typical: tuple[float, float] | None = None
+) -> Numbers:
+    """One column. The `typical` range of its values may settle what `8.566` means."""
+    column = sheet.columns[position]
+    whole = "\n".join(column.texts)
+    mark = _decimal_mark(whole, sheet, position, context, typical)
+    return _parse(column, whole, mark)
+
+
+def _parse(column: Column, whole: str, mark: str) -> Numbers:
+    values, units = _parse_plain(whole, mark), None
+    garbled = np.zeros(len(column.texts), bool)
+    if values is None:
+        cells = [_parse_cell(text, mark) for text in column.texts]
+        values = np.array([value for value, _ in cells])
+        if any(unit for _, unit in cells):
+            units = column.rewritten(unit for _, unit in cells)
+        for index in np.flatnonzero(np.isnan(values)):
+            text = column.texts[index]
+            garbled[index] = not text.startswith("#") and any(map(str.isdigit, text))
+    values[~(np.abs(values) < _LARGEST)] = np.nan
+    return Numbers(values[column.codes], units, garbled[column.codes])
+
+
+def _parse_plain(whole: str, mark: str) -> Floats | None:
+    """The quick way, for a column of nothing but bare numbers."""
+    if _OTHER_MARK[mark] in whole or "_" in whole:
+        return None
+    try:
+        return np.array(("nan" + whole.replace(mark, ".")).split("\n"), np.float64)
+    except ValueError:
+        return None
+
+
+def _parse_cell(text: str, mark: str) -> tuple[float, str]:
+    cell = _CELL.fullmatch(text) if is_number(text) else None
+    if cell is None:
+        return np.nan, ""
+    digits = re.sub(f"[{_OTHER_MARK[mark]}'\u2019 ]", "_", cell["digits"]).replace(mark, ".")
+    if not _WELL_GROUPED.fullmatch(digits):
+        return np.nan, ""
+    value = float(digits + (cell["exponent"] or ""))
+    return -value if cell["sign"] == "-" else value, cell["before"] or cell["after"] or ""
+
+
+def _proven_mark(whole: str) -> str | None:
+    proven = [
+        mark
+        for mark, proof in _PROVES.items()
+        if (mark in whole or whole.count(_OTHER_MARK[mark]) >= 2) and proof.search(whole[:50_000])
+    ]
+    return max(proven, key=lambda mark: len(_PROVES[mark].findall(whole[:5000])), default=None)
+
+
+def _decimal_mark(
+    whole: str, sheet: Sheet, position: int, context: Context, typical: tuple[float, float] | None
+) -> str:
+    if context.options.decimal:
+        return "." if context.options.decimal == "point" else ","
+    if proven := _proven_mark(whole):
+        return proven
+    doubtful = re.search(r"\d+([.,])\d{3}", whole)
+    if not doubtful or (doubtful[1] == "." and sheet.separator == ","):
+        return "."
+    mark, column = doubtful[1], sheet.columns[position]
+    if settled := _mark_from_sizes(column, whole, mark, typical) or _mark_of(sheet.columns):
+        return settled
+    if mark + sheet.separator in (",;", ".\t", ".|"):  # the custom in such files
+        context.note(
+            f"Numbers such as {doubtful[0]} are read as having decimals. "
+            "If the mark groups thousands, give --decimal."
+        )
+        return mark
+    raise context.error(
+        f"{quoted(doubtful[0])} may be {doubtful[0].replace(mark, '')} or a number with three "
+        "decimals. Give --decimal point or --decimal comma.",
+        sheet.lines[column.where(lambda text: doubtful[0] in text).argmax()],
+    )
+
+
+def _mark_from_sizes(
+    column: Column, whole: str, mark: str, typical: tuple[float, float] | None
+) -> str | None:
+    small = _parse(column, whole, mark).values
+    marked = column.where(lambda text: mark in text) & np.isfinite(small)
+    if not marked.any():
+        return None
+    middle = float(np.median(np.abs(small[marked])))
+    bare = np.abs(small[~marked & np.isfinite(small)])
+    if (bare >= 1000).any():
+        return mark  # these would have been grouped too
+    if middle < 100 and (bare >= 100).any():
+        return _OTHER_MARK[mark]  # 979 beside 1,816
+    if typical:
+        as_decimal, as_group = (typical[0] <= size <= typical[1] for size in (middle, middle * 1e3))
+        if as_decimal != as_group:
+            return mark if as_decimal else _OTHER_MARK[mark]
+    return None
+
+
+def _mark_of(columns: Sequence[Column]) -> str | None:
+    """The mark that the other columns of bare numbers agree on."""
+    bare = re.compile(r"-?[\d.,]+").fullmatch
+    samples = ("\n".join(column.sample()) for column in columns[:100] if column.mostly(bare))
+    dateless = (sample for sample in samples if not re.search(r"\.\d\d?\.", sample))
+    marks = set(map(_proven_mark, dateless)) - {None}
+    return marks.pop() if len(marks) == 1 else None

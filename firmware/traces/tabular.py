@@ -1,0 +1,257 @@
+"""From a sheet to series: each row's time in UTC, each column's numbers, units and owner."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from firmware.traces import words
+from firmware.traces.arrays import Floats, Ints
+from firmware.traces.clock import DAY_S, FileClock
+from firmware.traces.context import Context, NoReadingsError, counted, quoted
+from firmware.traces.grouping import find_keys, group_rows
+from firmware.traces.layout import Block, find_blocks
+from firmware.traces.numbers import Numbers, is_number, read_numbers
+from firmware.traces.series import Series
+from firmware.traces.sheet import Column, Sheet
+from firmware.traces.timeline import Timeline, read_timeline
+from firmware.traces.trace import Quantity
+from firmware.traces.units import Unit, find_unit, implied_unit, is_unit
+from firmware.traces.zones import infer_clock, skipped, to_utc, zone_clock
+
+_NO_READING = (-9999, -9999.9, -99999)  # loggers' marks for one
+
+
+def read_series(sheet: Sheet, context: Context) -> tuple[list[Series], FileClock, Unit | None]:
+    """The series, the file's clock, and any unit that its preamble gives."""
+    blocks = find_blocks(sheet, context)
+    results = [_read_block(block, context) for block in blocks]
+    series = [one for found, _ in results for one in found]
+    if not series:
+        raise NoReadingsError(
+            f"{context.source}: no column of readings was found beside the times. "
+            "Check that the export holds data."
+        )
+    return series, results[0][1], _preamble_unit(blocks[0].preamble)
+
+
+def _read_block(block: Block, context: Context) -> tuple[list[Series], FileClock]:
+    timeline = read_timeline(block, context)
+    labels, numeric = _roles(block, timeline, context)
+    time_s = timeline.local_s - (0 if timeline.offset_s is None else timeline.offset_s)
+    whole = [at for at in numeric if _is_bare_whole(block, at)] if len(numeric) > 1 else []
+    keys = find_keys(block, labels, whole, time_s)
+    numbers = {at: read_numbers(block.body, at, context) for at in numeric if at not in keys}
+    groups = group_rows(block, keys, time_s, context)
+    clock, groups = _clock(timeline, groups, list(numbers.values()), context)
+    series = []
+    for rows in filter(len, groups):
+        start_s, end_s = _place(timeline, rows, clock)
+        lines = block.body.lines[rows]
+        frame = Series(
+            "", None, start_s, end_s, start_s, lines, timeline.marks_ends, timeline.on_change
+        )
+        for position, column in numbers.items():
+            name = _name(block, position, int(rows[0]), keys, labels, len(numbers) > 1)
+            values = _values(column, block.body.columns[position], rows, name, lines, context)
+            unit = _named_unit(block, position, int(rows[0]), labels)
+            beside = column.units or _unit_column(block, position, labels)
+            one = replace(frame, name=name, unit=unit, values=values)
+            series += _with_units(one, beside.take(rows)) if beside else [one]
+    return [one.in_order() for one in series if np.isfinite(one.values).any()], clock
+
+
+def _roles(block: Block, timeline: Timeline, context: Context) -> tuple[list[int], list[int]]:
+    """The positions of the columns of labels, and of those of numbers."""
+    columns, headings = block.body.columns, block.headings
+    rest = [at for at, c in enumerate(columns) if at not in timeline.positions and len(c.texts) > 1]
+    numeric = [at for at in rest if _holds_numbers(columns[at], headings[at])]
+    ids = [
+        at
+        for at in numeric
+        if words.IDENTITY.are_all_of(headings[at]) and _is_bare_whole(block, at)
+    ]
+    if len(ids) < len(numeric):
+        numeric = [at for at in numeric if at not in ids]
+    last_named = max((at for at, heading in enumerate(headings) if heading), default=len(headings))
+    if spilled := [at for at in numeric if at > last_named and last_named in numeric]:
+        raise context.error(
+            "this row has more cells than there are headings. If its numbers have decimal commas, "
+            "save the file with semicolons between the cells; otherwise name every column.",
+            block.body.lines[columns[spilled[0]].codes.argmax()],
+        )
+    if any(headings[at] for at in numeric):  # a nameless column then only numbers the rows
+        rest = [at for at in rest if headings[at] or at > 0]
+    return [at for at in rest if at not in numeric], [at for at in rest if at in numeric]
+
+
+def _holds_numbers(column: Column, heading: str) -> bool:
+    if words.REMARK.are_all_of(heading):
+        return False
+    some = [text for text in column.texts[1:200] if any(map(str.isdigit, text))]
+    numbers = sum(map(is_number, some))
+    if find_unit(heading) or words.VALUE.are_all_of(heading):
+        return bool(some) and (numbers > 0 or not words.UNIT.are_all_of(heading))
+    return 2 * numbers > len(some) and numbers >= len(column.texts[1:200]) - len(some) - 3
+
+
+def _is_bare_whole(block: Block, position: int) -> bool:
+    texts = block.body.columns[position].texts[1:500]
+    whole = re.compile(r"\d+|\d\.\d+E\+\d\d").fullmatch  # Excel rounds long serial numbers
+    return not find_unit(block.headings[position]) and all(map(whole, texts))
+
+
+def _clock(
+    timeline: Timeline, groups: list[Ints], numbers: list[Numbers], context: Context
+) -> tuple[FileClock, list[Ints]]:
+    """The file's clock, and the groups without rows that only pad an hour which it skips."""
+    local_s, zone, ends = timeline.local_s, timeline.zone, timeline.marks_ends
+    if timeline.offset_s is not None:
+        own = FileClock.from_offsets(local_s - timeline.offset_s, timeline.offset_s)
+        return zone_clock(zone, local_s) if zone else own, groups
+    used = np.zeros(len(local_s), bool)
+    for column in numbers:
+        used |= np.abs(column.values) > 0
+    if zone is None:
+        rows = max(groups, key=len)
+        clock = infer_clock(local_s[rows], ends=ends)
+        if len(clock.changes_s) and (used & skipped(local_s, clock, ends=ends)).any():
+            clock = FileClock(known=False)
+        return clock, groups
+    clock = zone_clock(zone, local_s)
+    never = skipped(local_s, clock, ends=ends)
+    if (never & used).any() and (local_s % DAY_S).any():
+        context.note(
+            f"There are readings in the hour that {zone} skips in spring, so all times are read "
+            "as its standard time. If that is wrong, check --timezone."
+        )
+        return FileClock(clock.offsets_s.min(keepdims=True)), groups
+    return clock, [rows[used[rows] | ~never[rows]] for rows in groups]
+
+
+def _place(timeline: Timeline, rows: Ints, clock: FileClock) -> tuple[Floats, Floats | None]:
+    """One series' times in UTC, and its ends if the file gives them."""
+    local_s = timeline.local_s[rows]
+    if timeline.offset_s is None:
+        start_s = to_utc(local_s, clock, ends=timeline.marks_ends)
+    else:
+        start_s = local_s - timeline.offset_s[rows]
+    if timeline.length_s is None:
+        return start_s, None
+    length_s = timeline.length_s[rows]
+    # An end of 00:14, or on the last day of a month, means through that minute or day.
+    short_s = np.diff(local_s) - length_s[:-1]
+    for tick_s in (1e-3, 1, 60, DAY_S):
+        if 2 * np.count_nonzero(np.abs(short_s - tick_s) < 1e-4) > len(short_s):
+            length_s = length_s + tick_s
+    usable = length_s > 0
+    if not usable.any():
+        return start_s, None
+    length_s = np.where(usable, length_s, np.median(length_s[usable]))
+    if timeline.offset_s is not None:
+        return start_s, start_s + length_s
+    by_clock_s = clock.utc_s(local_s + length_s)
+    trusted = (length_s >= DAY_S) | ((by_clock_s > start_s) & (by_clock_s < start_s + length_s))
+    return start_s, np.where(trusted, by_clock_s, start_s + length_s)
+
+
+def _name(
+    block: Block, position: int, row: int, keys: list[int], labels: list[int], several: bool
+) -> str:
+    heading = block.headings[position] or f"column {position + 1}"
+    generic = words.VALUE.are_all_of(heading)
+    if generic and not keys:
+        keys = [at for at in labels if words.IDENTITY.are_all_of(block.headings[at])][:1]
+    parts = [block.body.columns[at][row] for at in keys]
+    return " ".join(filter(None, [*parts, heading] if several else parts)) or heading
+
+
+def _values(
+    numbers: Numbers, column: Column, rows: Ints, name: str, lines: Ints, context: Context
+) -> Floats:
+    values, garbled = numbers.values[rows], numbers.garbled[rows]
+    known = np.isfinite(values)
+    if garbled.any() and (known.any() or len(rows) == len(column.codes)):
+        raise context.error(
+            f"{quoted(column[rows[garbled.argmax()]])} in {quoted(name)} is not a number like the "
+            "others. Mend it, empty it to leave a gap, or check --decimal.",
+            lines[garbled.argmax()],
+        )
+    marks = np.isin(values, _NO_READING)
+    if marks.any():
+        context.note(f"{counted(marks.sum(), 'value')} such as -9999 taken as missing.", name)
+    if not known.any():
+        context.note("no readings.", name)
+    return np.where(marks, np.nan, values)
+
+
+def _named_unit(block: Block, position: int, row: int, labels: list[int]) -> Unit | None:
+    heading = block.headings[position]
+    if re.search(r"[ _-]w$", heading, re.I) and f"{heading[:-1]}b".lower() in map(
+        str.lower, block.headings
+    ):
+        return None  # flat W, among flats A to Z
+    telling = [at for at in labels if not words.REMARK.within(block.headings[at])]
+    cells = (
+        [block.body.columns[at][row] for at in telling] if words.VALUE.are_all_of(heading) else []
+    )
+    unit = find_unit(block.unit_cells[position]) or find_unit(heading)
+    unit = unit or next(filter(None, (find_unit(cell) for cell in cells if len(cell) > 2)), None)
+    if unit and unit.quantity is Quantity.POWER:
+        is_peak = not unit.summed and words.EXTREME.within(heading)
+        if is_peak or re.search(r"\b(?:cost|reactive|gas)\b", words.plain(heading)):
+            return Unit(unit.symbol, Quantity.OTHER)
+    return unit
+
+
+def _unit_column(block: Block, position: int, labels: list[int]) -> Column | None:
+    """The nearest column of units, for values whose heading says nothing of its own."""
+    heading = block.headings[position]
+    if find_unit(heading) or implied_unit(heading):
+        return None
+    columns, headings = block.body.columns, block.headings
+    found = [
+        at
+        for at in labels
+        if any(map(is_unit, columns[at].texts[:20]))
+        and (
+            words.UNIT.are_all_of(headings[at])
+            or all(len(t) > 1 and is_unit(t) for t in columns[at].texts[1:20])
+        )
+    ]
+    return columns[min(found, key=lambda at: abs(at - position - 0.1))] if found else None
+
+
+def _with_units(series: Series, written: Column) -> Iterator[Series]:
+    """Bring rows in W and in kW to one unit, and part those of different quantities."""
+    units = [find_unit(text) or series.unit for text in written.texts]
+    used = np.unique(written.codes[np.isfinite(series.values)]).tolist()
+    kinds: dict[tuple[Quantity, bool] | None, list[int]] = {}
+    for code in used:
+        unit = units[code]
+        kinds.setdefault(unit and (unit.quantity, unit.summed), []).append(code)
+    if len(kinds) == 2 and None in kinds:  # a bare 0 among 1.2 kWh
+        bare = kinds.pop(None)
+        next(iter(kinds.values())).extend(bare)
+    for codes in kinds.values():
+        common = units[codes[0]]
+        scales = np.array([unit.scale / common.scale if unit and common else 1 for unit in units])
+        mine = np.isin(written.codes, codes)
+        name = f"{series.name} {common.symbol}" if len(kinds) > 1 and common else series.name
+        one = replace(series, name=name, unit=common, values=series.values * scales[written.codes])
+        yield one.take(mine) if len(kinds) > 1 else one
+
+
+def _preamble_unit(rows: list[list[str]]) -> Unit | None:
+    """From `UOM,kWh`, from `Unit` above `W`, or from a title such as `Usage in kWh`."""
+    found = []
+    for row, below in zip(rows, [*rows[1:], []], strict=False):
+        for position, cell in enumerate(row):
+            if words.UNIT.are_all_of(cell):
+                found += [*row[position + 1 : position + 2], *below[position : position + 1]]
+            else:
+                found += re.findall(r"(?:\bin |\bunits? ?[:=] ?|[(\[])([\w/]+)", cell, re.I)
+    units = {find_unit(text) for text in found if is_unit(text)}
+    measures = [unit for unit in units if unit and unit.quantity is not Quantity.OTHER]
+    return measures[0] if len(measures) == 1 else None

@@ -1,0 +1,211 @@
+"""Which columns give a row's time, and what they say."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+
+import numpy as np
+
+from firmware.traces import words
+from firmware.traces.arrays import Floats, Ints
+from firmware.traces.clock import DAY_S
+from firmware.traces.context import Context, quoted
+from firmware.traces.dates import date_order, to_days
+from firmware.traces.layout import Block
+from firmware.traces.reshape import as_floats
+from firmware.traces.sheet import Column
+from firmware.traces.stamps import Stamps, has_date, is_stamp, parse_stamps
+from firmware.traces.zones import chosen_zone, common_clocks, find_zone, zone_clock
+
+_NAMED_ZONE = re.compile(
+    r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[\w/-]+"
+    r"|\b(?:UTC|GMT) ?[-+]\d\d?(?::?\d\d)?\b"
+)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A value for each row of a block."""
+
+    local_s: Floats  # as written
+    offset_s: Floats | None  # None if the times carry no offset
+    length_s: Floats | None  # to the row's end as written; None without an end column
+    zone: tzinfo | None
+    marks_ends: bool
+    on_change: bool  # a value holds until the next row, however long that is
+    positions: set[int]  # of the columns that are about time
+
+
+@dataclass(frozen=True)
+class _Source:
+    heading: str
+    column: Column
+    stamps: Stamps
+
+    @property
+    def is_end(self) -> bool:
+        return words.END.within(self.heading) and not words.START.within(self.heading)
+
+    @property
+    def has_times(self) -> bool:
+        return bool((self.stamps.time_s > 0).any())
+
+    def per_row(self, values: Floats) -> Floats:
+        return values[self.column.codes]
+
+
+def read_timeline(block: Block, context: Context) -> Timeline:
+    dates, times, positions = _sources(block)
+    date, lines = dates[0], block.body.lines
+    zone = _zone(block, date.heading, context)
+    order = date_order(date.column, date.stamps, date.heading, lines, context)
+    days = date.per_row(to_days(date.stamps, order))
+    clock = times[0] if times and not date.has_times else date
+    time_s = _time_of_day(clock, lines, context)
+    slots = {at for at, heading in enumerate(block.headings) if words.SLOT.are_all_of(heading)}
+    slots = {at for at in slots if block.body.columns[at].mostly(re.compile(r"\d{1,3}").fullmatch)}
+    if slots and not clock.has_times:
+        time_s = _slot_times(block.body.columns[min(slots)], days, zone, lines, context)
+    elif clock is not date:
+        time_s = _midnight_as_end(time_s, days)
+    local_s = days * DAY_S + time_s
+    offset_s = _offsets(clock, date.heading, lines, context)
+    end = _end_source(date, clock, dates + times)
+    length_s = _lengths(end, order, local_s, offset_s) if end else None
+    marks_ends = clock.is_end or bool((time_s == DAY_S).any())
+    if context.options.stamps:
+        marks_ends = context.options.stamps == "end"
+    on_change = words.CHANGES.within(date.heading)
+    marks_ends = marks_ends and length_s is None
+    return Timeline(local_s, offset_s, length_s, zone, marks_ends, on_change, positions | slots)
+
+
+def _sources(block: Block) -> tuple[list[_Source], list[_Source], set[int]]:
+    """The columns of dates and those of times alone, each with the likeliest start first."""
+    dates, times, positions = [], [], set()
+    for position, (heading, column) in enumerate(
+        zip(block.headings, block.body.columns, strict=True)
+    ):
+        if words.DURATION.within(heading) and not column.mostly(has_date):
+            positions.add(position)
+            continue
+        if words.TIME.within(heading) and _is_day_fraction(column, heading):
+            minutes = np.round(np.nan_to_num(as_floats(column.texts)) * 1440).astype(int).tolist()
+            column = column.rewritten(["", *(f"{m // 60}:{m % 60:02}" for m in minutes[1:])])
+        if column.mostly(is_stamp):
+            positions.add(position)
+            source = _Source(heading, column, parse_stamps(column))
+            (dates if column.mostly(has_date) else times).append(source)
+    # A report's own dates, the same on every row, are not the readings'.
+    variety = max(len(source.column.texts) - 1 for source in dates)
+    dates = [source for source in dates if 2 * (len(source.column.texts) - 1) >= variety]
+    dates.sort(key=lambda s: (not s.column.codes.all(), s.is_end, not _is_absolute(s)))
+    times.sort(key=lambda source: source.is_end)
+    return dates, times, positions
+
+
+def _is_day_fraction(column: Column, heading: str) -> bool:
+    if not re.fullmatch(r"(?:(?:start|end) )?(?:time|uhrzeit|tijd)", words.plain(heading)):
+        return False
+    return len(column.texts) > 2 and bool((as_floats(column.texts[1:]) <= 1).all())
+
+
+def _says_utc(heading: str) -> bool:
+    return bool(re.search(r"\b(?:utc|gmt)\b", words.plain(heading))) and not _NAMED_ZONE.search(
+        heading
+    )
+
+
+def _is_absolute(source: _Source) -> bool:
+    return _says_utc(source.heading) or bool(np.isfinite(source.stamps.offset_s).any())
+
+
+def _zone(block: Block, heading: str, context: Context) -> tzinfo | None:
+    """The user's zone, or else one that the file names."""
+    if zone := chosen_zone(context.options.timezone):
+        return zone
+    cells = [heading, *block.body.row(0), *(cell for row in block.preamble for cell in row)]
+    named = (
+        found[0] for cell in cells if not is_stamp(cell) and (found := _NAMED_ZONE.search(cell))
+    )
+    return next(filter(None, map(find_zone, named)), UTC if _says_utc(heading) else None)
+
+
+def _time_of_day(source: _Source, lines: Ints, context: Context) -> Floats:
+    time_s = source.per_row(source.stamps.time_s)
+    # Spreadsheets leave midnight off a date, but an empty cell in a column of times is a fault.
+    time_s = np.where(np.isnan(time_s) & np.isfinite(source.per_row(source.stamps.year)), 0, time_s)
+    if not np.isfinite(time_s).all():
+        row = np.isfinite(time_s).argmin()
+        raise context.error(
+            f"{quoted(source.column[row])} is not a time of day. Mend it.", lines[row]
+        )
+    return time_s
+
+
+def _midnight_as_end(time_s: Floats, days: Floats) -> Floats:
+    """A day that runs from 00:15 to 00:00 ends at 24:00."""
+    late_before = np.append(False, (time_s[:-1] >= DAY_S / 2) & (days[:-1] == days[1:]))
+    closes_day = (time_s == 0) & late_before & np.append(days[1:] > days[:-1], True)
+    opens_day = (time_s == 0) & ~closes_day
+    return np.where(closes_day, DAY_S, time_s) if closes_day.sum() > opens_day.sum() else time_s
+
+
+def _slot_times(
+    column: Column, days: Floats, zone: tzinfo | None, lines: Ints, context: Context
+) -> Floats:
+    """Start times from the numbers of a day's hours, half hours or quarters."""
+    slots = as_floats(column.texts)[column.codes]
+    if not (slots <= 300).all():
+        row = (slots <= 300).argmin()
+        raise context.error(f"{quoted(column[row])} is not an hour's number. Mend it.", lines[row])
+    slots = slots - min(slots.min(), 1)
+    step_s = next(s for s in (3600, 1800, 900, 300) if slots.max() * s < 25 * 3600 or s == 300)
+    elapsed_s = slots * step_s
+    # On a day with an hour more or less they count the time since midnight, not the clock.
+    distinct, which = np.unique(days, return_inverse=True)
+    lengths_s = np.zeros(len(distinct))
+    np.maximum.at(lengths_s, which, elapsed_s + step_s)
+    midnights_s = distinct * DAY_S
+    for clock in [zone_clock(zone, midnights_s)] if zone else common_clocks(midnights_s):
+        true_s = clock.utc_s(midnights_s + DAY_S) - clock.utc_s(midnights_s)
+        odd = ((true_s != DAY_S) & (true_s == lengths_s))[which]
+        if odd.any():
+            shown_s = clock.local_s(clock.utc_s(days * DAY_S) + elapsed_s) - days * DAY_S
+            return np.where(odd, shown_s, elapsed_s)
+    return elapsed_s
+
+
+def _offsets(source: _Source, heading: str, lines: Ints, context: Context) -> Floats | None:
+    offset_s = source.per_row(source.stamps.offset_s)
+    if np.isnan(offset_s).all():
+        return np.zeros(len(lines)) if _says_utc(heading) or _says_utc(source.heading) else None
+    usable = np.abs(offset_s) <= 15 * 3600
+    if not usable.all():
+        row = usable.argmin()
+        raise context.error(
+            f"{quoted(source.column[row])} lacks a proper offset from UTC, which other rows have. "
+            "Mend it.",
+            lines[row],
+        )
+    return offset_s
+
+
+def _end_source(date: _Source, clock: _Source, sources: list[_Source]) -> _Source | None:
+    ends = [s for s in sources if s.is_end and s is not date and s is not clock]
+    ends = [end for end in ends if end.has_times or not clock.has_times]
+    return ends[0] if ends and not clock.is_end else None
+
+
+def _lengths(end: _Source, order: str, local_s: Floats, offset_s: Floats | None) -> Floats:
+    """NaN where the end cannot be read."""
+    time_s = end.per_row(end.stamps.time_s)
+    if end.column.mostly(has_date):
+        days = end.per_row(to_days(end.stamps, order))
+        length_s = days * DAY_S + np.where(np.isnan(time_s), 0, time_s) - local_s
+    else:
+        length_s = time_s - local_s % DAY_S
+        length_s[length_s < -3600] += DAY_S  # less is the clock going back
+    if offset_s is not None:
+        length_s -= np.nan_to_num(end.per_row(end.stamps.offset_s) - offset_s)
+    return np.where(np.isfinite(length_s), length_s, np.nan)
