@@ -136,7 +136,7 @@ class MqttBus:
             handlers.append(handler)
 
         def deliver(_client: object, _data: object, received: "MQTTMessage") -> None:
-            message = Message(received.topic, received.payload, bool(received.retain))
+            message = Message(received.topic, bytes(received.payload), bool(received.retain))
             for each in handlers:
                 _call_safely(each, message)
 

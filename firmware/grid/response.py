@@ -46,7 +46,7 @@ class Freshness:
     queue shows its true age.
     """
 
-    DRIFT = 0.001  # far more than two crystals differ by
+    DRIFT = 0.01  # far more than crystals differ by, so a clock that paused is soon forgiven
 
     def __init__(self) -> None:
         self.sequence = -1

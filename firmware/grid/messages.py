@@ -1,0 +1,105 @@
+"""The grid's topics and messages. docs/grid-messages.md is their contract."""
+
+from collections import Counter
+from typing import Annotated, Generic, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from drivers.hal import Message
+from drivers.topics import site_topic, topic_level
+from firmware.grid.settings import MAX_WEIGHT, MIN_WEIGHT, Name
+
+VERSION = 1
+MAX_MESSAGE_BYTES = 64 * 1024
+ALL_REPORTS = "fairsun/site/+/report"
+
+Weighting = Literal["rating", "flat", "offer"]
+FLAT_WEIGHT_W = 1000.0
+
+Count = Annotated[int, Meta(ge=0, le=2**53)]
+Amount = Annotated[float, Meta(ge=0, le=1e15)]
+
+
+def price_topic(constraint: str) -> str:
+    return f"fairsun/grid/price/{topic_level(constraint)}"
+
+
+def report_topic(site: str) -> str:
+    return f"{site_topic(site)}/report"
+
+
+def gossip_topic(sender: str, receiver: str) -> str:
+    return f"{site_topic(sender)}/gossip/{topic_level(receiver)}"
+
+
+class Versioned(Struct, omit_defaults=True, gc=False):
+    v: int
+
+
+class Stamped(Versioned):
+    run: Name  # new whenever the sequence and the clock start again
+    seq: Count
+    sent_s: Amount  # on the sender's own clock
+
+
+class Price(Stamped):
+    """One round's prices for the whole path above a constraint, root first."""
+
+    lifetime_s: Annotated[float, Meta(gt=0)]
+    constraint: Name
+    path: list[str]
+    prices: list[float]
+    weighting: Weighting = "rating"
+    report_s: Annotated[float, Meta(ge=1)] | None = None
+    fair_fraction: Amount | None = None
+    gain: Amount = 0.0
+    factors: dict[str, Annotated[float, Meta(ge=0, le=10)]] | None = None
+
+
+class Report(Stamped):
+    site: Name
+    constraint: Name
+    rated_w: Amount
+    weight: Annotated[float, Meta(ge=MIN_WEIGHT, le=MAX_WEIGHT)]
+    claim_w: Amount  # what it is allowed at a level of 1
+    offered_w: Amount
+    export_w: Amount
+    offered_wh: Amount
+    exported_wh: Amount
+
+
+class Gossip(Versioned):
+    group: Count  # a checksum of the group's settings
+    tick: Count
+    totals: tuple[Amount, Amount, Amount, Amount, Amount]  # all sent on this link in this epoch
+
+
+M = TypeVar("M", bound=Versioned)
+
+encode = msgspec.json.Encoder().encode
+
+
+class Reader(Generic[M]):
+    """Decodes one kind of message, and counts in `dropped` those it refuses."""
+
+    def __init__(self, kind: type[M], dropped: Counter[str]) -> None:
+        self._decoder = msgspec.json.Decoder(kind)
+        self._dropped = dropped
+
+    def read(self, message: Message) -> M | None:
+        if message.retained:
+            reason = "retained"
+        elif len(message.payload) > MAX_MESSAGE_BYTES:
+            reason = "oversized"
+        else:
+            try:
+                decoded = self._decoder.decode(message.payload)
+            except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+                reason = "malformed"
+            else:
+                if decoded.v == VERSION:
+                    return decoded
+                reason = "version"
+        self._dropped[reason] += 1
+        return None

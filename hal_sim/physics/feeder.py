@@ -1,0 +1,136 @@
+"""A grid in closed loop: the real coordinator and followers, over a poor network, on virtual time.
+
+Sites answer late, carry their own loads and may import. Readings are noisy, and reach the
+coordinator over the same lossy network as the prices.
+"""
+
+import random
+from collections.abc import Sequence
+from datetime import UTC
+from functools import partial
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from drivers.hal import Finding, Message, MeterReading
+from firmware.grid.coordinator import Coordinator
+from firmware.grid.follower import GridFollower
+from firmware.grid.grid_settings import GridSettings
+from firmware.grid.layout import Layout
+from firmware.grid.settings import FollowerSettings, GossipSettings
+from firmware.grid.tree import Floats
+from hal_sim.devices.bus import MemoryBroker
+from hal_sim.physics.delay import Delayed
+
+_START_UTC_S = 1_750_000_000
+
+
+class Impairments(NamedTuple):
+    noise: float = 0.0  # of each reading, as a standard deviation
+    loss: float = 0.0
+    max_delay_s: float = 0.0
+    site_delays_s: Sequence[float] = (1.0, 2.0, 3.0)  # dealt to the sites in turn
+
+
+class RemoteMeter:
+    """A meter at the far end of the network. Like a real one's, its readings carry no time."""
+
+    def __init__(self, name: str, feeder: "Feeder") -> None:
+        self.name = name
+        self.working = True
+        self._reading: MeterReading | None = None
+        self._bus = feeder.broker.connect()
+        self._bus.subscribe(f"meter/{id(self)}", partial(self._receive, feeder))
+
+    def measure(self, power_w: float) -> None:
+        if self.working:
+            self._bus.publish(f"meter/{id(self)}", msgspec.json.encode(power_w))
+
+    def read(self) -> MeterReading | None:
+        return self._reading
+
+    def health(self) -> Finding:
+        return self._bus.health()
+
+    def _receive(self, feeder: "Feeder", message: Message) -> None:
+        self._reading = MeterReading(feeder.now_s, float(message.payload))
+
+
+class Feeder:
+    """Steps are one second. With `gossip` the sites share that limit, and nobody coordinates."""
+
+    def __init__(
+        self,
+        grid: GridSettings,
+        impairments: Impairments,
+        *,
+        seed: int = 0,
+        fallback_w: float = 0.0,
+        gossip: GossipSettings | None = None,
+    ) -> None:
+        self.grid, self.now_s = grid, 0.0
+        self.tree = Layout(grid).tree
+        self.nodes = np.array([self.tree.index(site.constraint) for site in grid.site])
+        self.broker = MemoryBroker(
+            self.clock, loss=impairments.loss, max_delay_s=impairments.max_delay_s, seed=seed
+        )
+        self.meters = {name: RemoteMeter(name, self) for name in self.tree.ids}
+        self.site_buses = [self.broker.connect() for _ in grid.site]
+        self.followers = [
+            GridFollower(
+                FollowerSettings(
+                    constraint=None if gossip else site.constraint,
+                    gossip=gossip,
+                    weight=site.weight,
+                ),
+                site_name=site.name,
+                rated_w=site.rated_w,
+                fallback_w=fallback_w,
+                zone=UTC,
+                bus=bus,
+                clock=self.clock,
+            )
+            for site, bus in zip(grid.site, self.site_buses, strict=True)
+        ]
+        self.coordinators = [] if gossip else [self.new_coordinator()]
+        self.export_w = np.zeros(len(grid.site))
+        self.flow_w = np.zeros(len(self.tree))
+        delays_s = impairments.site_delays_s
+        self._limits = [
+            Delayed(fallback_w, delays_s[index % len(delays_s)]) for index in range(len(grid.site))
+        ]
+        self._noise, self._random = impairments.noise, random.Random(seed)
+
+    def clock(self) -> float:
+        return self.now_s
+
+    def new_coordinator(self) -> Coordinator:
+        sensors = {name: [meter] for name, meter in self.meters.items()}
+        return Coordinator(self.grid, sensors, self.broker.connect(), self.clock)
+
+    def step(self, offered_w: Floats, other_load_w: Floats | float = 0.0) -> None:
+        """`offered_w` is each site's solar less its load; `other_load_w` is by constraint."""
+        second = round(self.now_s)
+        utc_s = _START_UTC_S + second
+        for index, offer_w in enumerate(offered_w.tolist()):
+            follower, in_force = self.followers[index], self._limits[index]
+            limit = follower.allowance(self.now_s, utc_s, offer_w)
+            in_force.set(limit.power_w if limit else np.inf)
+            self.export_w[index] = export_w = min(offer_w, in_force.step(1.0))
+            follower.record(utc_s, 1.0, offer_w, export_w)
+        loads_w = self.tree.totals(
+            np.arange(len(self.tree)), np.zeros(len(self.tree)) + other_load_w
+        )
+        self.flow_w = self.tree.totals(self.nodes, self.export_w) - loads_w
+        for meter, flow_w in zip(self.meters.values(), self.flow_w.tolist(), strict=True):
+            meter.measure(-flow_w * self._random.gauss(1, self._noise))
+        self._advance_to(second + 0.5)
+        if second % round(self.grid.round_s) == 0:
+            for coordinator in self.coordinators:
+                coordinator.step()
+        self._advance_to(second + 1.0)
+
+    def _advance_to(self, now_s: float) -> None:
+        self.now_s = now_s
+        self.broker.deliver()
