@@ -87,7 +87,7 @@ class SimulatedBoard:
             for index, gpio in enumerate(wiring.relay_gpios)
             if beating and levels.get(gpio) == closed_level
         )
-        return StageCommand(gate, self.pwm.duty(), relays)
+        return StageCommand(gate, self.pwm.duty() if wiring.converter else 0.0, relays)
 
     def _rose(self, gpio: int) -> bool:
         before, self._rises[gpio] = self._rises.get(gpio, 0), self.header.rises.get(gpio, 0)
