@@ -31,7 +31,7 @@ _KEEPALIVE_S = 10
 _UNREACHABLE = "Check that it runs, and `host`, `port`, `tls` and `ca_file` under [mqtt]."
 
 
-class MqttSettings(Settings, kw_only=True):
+class MqttSettings(Settings, frozen=True, kw_only=True):
     host: Annotated[str, Meta(min_length=1, description="The broker's name or address.")]
     port: Annotated[
         Annotated[int, Meta(ge=1, le=65535)] | None,

@@ -11,7 +11,7 @@ from firmware.grid.tree import Floats
 
 # Times count in settling times: how long a new price takes to show in a reading.
 _SMOOTHING = 0.4
-_FORGET_PEAK = 17.0
+_FORGET_PEAK = 3.0
 _CREEP = 30.0
 _LEARN_FIRM = 9.0
 _PATIENCE = 2.5

@@ -14,7 +14,7 @@ Watts = Annotated[float, Meta(ge=0, le=1e12)]
 Fraction = Annotated[float, Meta(gt=0, le=1)]
 
 
-class ConstraintSettings(Settings, kw_only=True):
+class ConstraintSettings(Settings, frozen=True, kw_only=True):
     id: Annotated[Name, Meta(description="The name that sites and children refer to.")]
     parent: Annotated[Name | None, Meta(description="The constraint above this one.")] = None
     kind: Annotated[
@@ -60,7 +60,7 @@ class ConstraintSettings(Settings, kw_only=True):
             raise ValueError("`reference` goes with `demand_fraction` or `solar_fraction`.")
 
 
-class SiteEntry(Settings, kw_only=True):
+class SiteEntry(Settings, frozen=True, kw_only=True):
     name: Annotated[Name, Meta(description="The `name` in the site's own file.")]
     constraint: Annotated[Name, Meta(description="The constraint that it hangs from.")]
     rated_w: Annotated[float, Meta(gt=0, le=1e12, description="Its arrays' total rating.")]
@@ -70,7 +70,7 @@ class SiteEntry(Settings, kw_only=True):
     ] = 1.0
 
 
-class GridSettings(Settings, kw_only=True):
+class GridSettings(Settings, frozen=True, kw_only=True):
     name: Annotated[Name, Meta(description="The grid's name.")] = "grid"
     constraint: Annotated[
         tuple[ConstraintSettings, ...], Meta(description="Transformers, feeders and grid caps.")

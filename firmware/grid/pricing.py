@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firmware.grid.ceiling import Ceiling
+from firmware.grid.ceiling import NEAR, Ceiling
 from firmware.grid.gauges import Readings
 from firmware.grid.grid_settings import GridSettings
 from firmware.grid.layout import Layout
@@ -83,9 +83,13 @@ class Pricing:
         self._capacity_w = np.where(blind, self._capacity_w, now.capacity_w)
         safe = np.maximum(now.capacity_w - self._settings.margin * now.size_w, 0) / now.installed_w
         acting = self._sent.in_force()
-        ceiling = self._ceiling.update(now.headroom_w, acting, now.installed_w, now.size_w, safe)
+        used = np.minimum(acting, self._rule.levels)
+        ceiling = self._ceiling.update(now.headroom_w, used, now.installed_w, now.size_w, safe)
         ceiling = np.where(blind, self._blind_levels(now), ceiling)
-        self._rule.update(now.headroom_w, now.installed_w, ceiling)
+        # An overload seen while higher levels are still in force is no reason to go below safe.
+        falling = self._sent.highest() > (1 + NEAR) * safe
+        most_w = np.where(falling, np.minimum(safe - acting, 0.0) * now.installed_w, -np.inf)
+        self._rule.update(np.maximum(now.headroom_w, most_w), now.installed_w, ceiling)
         levels = self._rule.levels
         self._sent.add(levels)
         self._seeing = np.where(blind, self._seeing, levels)

@@ -44,8 +44,8 @@ class SentLevels:
         """The mean of the levels that the newest reading may reflect."""
         return sum(islice(self._sent, 1, self._count), self._sent[0]) / self._count
 
-    def lowest(self) -> Floats:
-        return reduce(np.minimum, self._sent)
+    def highest(self) -> Floats:
+        return reduce(np.maximum, self._sent)
 
 
 class Rule(Protocol):
@@ -88,8 +88,7 @@ class LevelRule:
         slope = self._own_slopes(acting, headroom, installed, blind)
         floor = self._floors(acting, headroom, weight)
         room = np.where(headroom > 0, self._sensing.rise * headroom, headroom)
-        # A rise starts from the lowest that the reading could reflect, so that it is never too far.
-        start = np.where(headroom > 0, self._sent.lowest(), acting)
+        start = np.where(headroom > 0, np.minimum(acting, self.levels), acting)
         own = self._solve(start, room, slope, weight, np.where(blind, ceiling, floor), ceiling)
         self.levels = self._tree.lowest_above(own)
         parent = self._tree.parent

@@ -12,7 +12,7 @@ MIN_WEIGHT, MAX_WEIGHT = 0.1, 10.0
 FAIRNESS_GAINS = {"price": 100.0, "gossip": 30.0}
 
 
-class GossipSettings(Settings, kw_only=True):
+class GossipSettings(Settings, frozen=True, kw_only=True):
     limit_w: Annotated[float, Meta(gt=0, description="What the whole group may export.")]
     sites: Annotated[
         list[Name],
@@ -27,7 +27,7 @@ class GossipSettings(Settings, kw_only=True):
             raise ValueError("`sites` names a site twice. List each once.")
 
 
-class FollowerSettings(Settings, kw_only=True):
+class FollowerSettings(Settings, frozen=True, kw_only=True):
     constraint: Annotated[
         Name | None,
         Meta(description="The id, in the coordinator's file, of the constraint above this site."),
