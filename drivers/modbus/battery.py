@@ -5,7 +5,7 @@ import math
 from drivers.hal import BatteryReading
 from drivers.modbus.budget import DAY_S
 from drivers.modbus.device import Device
-from drivers.modbus.faults import UnknownValueError
+from drivers.modbus.faults import UnknownValueError, WrongDeviceError
 from drivers.modbus.part import Attachment
 from drivers.modbus.profile import BatteryRole
 from drivers.modbus.steered import FLASH_STEP, LONGEST_SAFE_REVERT_S, SteeredPart
@@ -44,7 +44,10 @@ class ModbusBattery(SteeredPart):
 
     def power_now_w(self) -> float | None:
         """Ask the device. Only for its bus's own thread."""
-        return self._open().measure(self._role.power_w)[0]
+        try:
+            return self._open().measure(self._role.power_w)[0]
+        except WrongDeviceError:
+            return None
 
     def _measure(self, device: Device) -> str:
         role, at_s = self._role, self._clock()

@@ -34,7 +34,7 @@ class Device:
         self._link = link
         self._unit = unit
         self._models: dict[str, Model] = {}
-        self._read_apart: set[str] = set()
+        self.read_apart: set[str] = set()
         self._chosen: dict[Sums, Sums] = {}
         for name, register in profile.registers.items():
             matches = [model for model in models if model.id in register.model]
@@ -73,7 +73,7 @@ class Device:
                 # A sparse map refuses any request that touches one of its holes.
                 apart = {name: self._read_alone(name) for name in request.names}
                 if any(sample.words for sample in apart.values()):
-                    self._read_apart.update(request.names)
+                    self.read_apart.update(request.names)
                 samples |= apart
         return samples
 
@@ -110,7 +110,7 @@ class Device:
             if requests and self._fits(requests[-1], name):
                 requests[-1].end = max(requests[-1].end, end)
                 requests[-1].names.append(name)
-            elif model and end - model.address <= MAX_REGISTERS and name not in self._read_apart:
+            elif model and end - model.address <= MAX_REGISTERS and name not in self.read_apart:
                 requests.append(_Request(model.address, end, [name], model))
             else:
                 requests.append(_Request(first, end, [name], model))
@@ -119,7 +119,7 @@ class Device:
     def _fits(self, request: _Request, name: str) -> bool:
         first, end = self.registers[name].span
         return (
-            self._read_apart.isdisjoint((name, request.names[0]))
+            self.read_apart.isdisjoint((name, request.names[0]))
             and self.registers[name].table == self.registers[request.names[0]].table
             and self._models.get(name) == request.model
             and (request.model is not None or first - request.end <= self.profile.max_gap)

@@ -116,10 +116,9 @@ class ModbusDevices:
     def _add(self, part: P) -> P:
         parts = self.buses[_bus_key(part.at.address)].parts
         parts.append(part)
-        for inverter in parts:
-            for battery in parts:
-                if isinstance(inverter, ModbusInverter) and isinstance(battery, ModbusBattery):
-                    inverter.pair_with(battery)
+        for inverter in (part for part in parts if isinstance(part, ModbusInverter)):
+            for battery in (part for part in parts if isinstance(part, ModbusBattery)):
+                inverter.pair_with(battery)
         return part
 
     def _steering(self, at: Attachment) -> Steering | None:

@@ -36,6 +36,10 @@ class RefusedError(DeviceError):
     """The device is there, and will not read or write those registers."""
 
 
+class WrongDeviceError(DeviceError):
+    """The device is not of the kind that the site file says."""
+
+
 class UnknownValueError(DeviceError):
     """The device answered, but not with a value that can be used."""
 
@@ -60,10 +64,8 @@ class Health:
         self.finding = Finding(self.finding.part, level, error.cause, error.remedy)
         now_s = self._clock()
         # A device that comes and goes all day must not fill the card.
-        self._logged_s = {
-            cause: at_s for cause, at_s in self._logged_s.items() if now_s - at_s < _REPEAT_LOG_S
-        }
-        if is_new and error.cause not in self._logged_s:
-            self._logged_s[error.cause] = now_s
+        recent_s = {cause: s for cause, s in self._logged_s.items() if now_s - s < _REPEAT_LOG_S}
+        if is_new and error.cause not in recent_s:
+            self._logged_s = recent_s | {error.cause: now_s}
             self._awaits_recovery = True
             log.warning("%s: %s", self.finding.part, error)

@@ -29,6 +29,7 @@ from drivers.modbus.settings import ModbusAddress
 Table = Literal["holding", "input"]
 
 MAX_REGISTERS = 125
+_LONGEST_FRAME_BITS = 256 * 11
 _BUSY_CODES = (5, 6)
 _GATEWAY_CODES = (10, 11)
 _BUSY_TRIES = 3
@@ -166,7 +167,8 @@ class Link:
 
     def _open_serial(self) -> _SerialClient:
         line = self.address
-        client = _SerialClient(line.bus, baudrate=line.baud, timeout=self.timeout_s, retries=0)
+        whole_reply_s = self.timeout_s + _LONGEST_FRAME_BITS / line.baud
+        client = _SerialClient(line.bus, baudrate=line.baud, timeout=whole_reply_s, retries=0)
         try:
             client.socket = serial.Serial(
                 line.bus,

@@ -10,9 +10,9 @@ from msgspec import Struct
 from drivers.hal import Clock, Finding
 from drivers.modbus import sunspec
 from drivers.modbus.device import Device
-from drivers.modbus.faults import DeviceError, Health, UnknownValueError
+from drivers.modbus.faults import DeviceError, Health, UnknownValueError, WrongDeviceError
 from drivers.modbus.link import Link
-from drivers.modbus.profile import Profile, Role, terms
+from drivers.modbus.profile import Profile, Role
 from drivers.modbus.settings import ModbusAddress
 
 
@@ -47,6 +47,7 @@ class ModbusPart(ABC):
         self.due_s = -math.inf
         self._limitations = role.limitations
         self._power = role.power_w
+        self._is_sunspec = at.profile.is_sunspec(role)
         self._clock = at.clock
         self._health = Health(at.name, at.clock, "not read yet.")
         self._device: Device | None = None
@@ -61,8 +62,9 @@ class ModbusPart(ABC):
         return False
 
     def poll(self) -> None:
+        is_due = self._clock() >= self.due_s  # or else woken only to write a command
         try:
-            self._serve(self._open())
+            self._serve(self._open(), is_due)
         except UnknownValueError as error:
             self._failures = 0
             self._health.ill(error, "warning")
@@ -72,9 +74,10 @@ class ModbusPart(ABC):
             return
         else:
             self._failures = 0
-        # On a common grid of times, so that different devices are sampled together.
-        period_s = self.at.address.poll_s
-        self.due_s = (self._clock() // period_s + 1) * period_s
+        if is_due:
+            # On a common grid of times, so that different devices are sampled together.
+            period_s = self.at.address.poll_s
+            self.due_s = (math.floor(self._clock() / period_s + 1e-6) + 1) * period_s
 
     def probe(self) -> list[Finding]:
         """Read the device and say what it can and cannot do. Writes nothing."""
@@ -97,7 +100,7 @@ class ModbusPart(ABC):
     def _measure(self, device: Device) -> str:
         """Take a reading, and describe it."""
 
-    def _serve(self, device: Device) -> None:
+    def _serve(self, device: Device, is_due: bool) -> None:
         self._health.well(self._measure(device))
 
     def _fail(self) -> None:
@@ -108,13 +111,11 @@ class ModbusPart(ABC):
     def _open(self) -> Device:
         if self._device is None:
             at = self.at
-            names = (name for total in self._power for _, name in terms(total))
-            is_sunspec = any(at.profile.registers[name].model for name in names)
-            models = sunspec.discover(at.link, self.unit) if is_sunspec else []
+            models = sunspec.discover(at.link, self.unit) if self._is_sunspec else []
             device = Device(at.link, self.unit, at.profile, models, at.address.index)
             if not device.offers(self._power):
                 listed = ", ".join(str(model.id) for model in models) or "none"
-                raise DeviceError(
+                raise WrongDeviceError(
                     f"{device.label} has no SunSpec model for this part (models: {listed}).",
                     "Check `profile`, `unit` and `index` against `fairsun scan`.",
                 )

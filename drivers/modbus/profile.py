@@ -1,7 +1,7 @@
 """A kind of device, as data: its registers, what they measure, and what each mode writes."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
@@ -153,6 +153,9 @@ class Profile(Settings, frozen=True, kw_only=True):
         offered = {"inverter": self.inverter, "meter": self.meter, "battery": self.battery}
         return {name: role for name, role in offered.items() if role}
 
+    def is_sunspec(self, role: Role) -> bool:
+        return any(self.registers[name].model for name in role.registers())
+
     def usual_unit(self, role: Role) -> int:
         return self.unit if role.unit is None else role.unit
 
@@ -179,21 +182,17 @@ def read_profile(path: Path) -> Profile:
     profile = read_settings(path, Profile)
     try:
         if profile.extends:
-            profile = _extend(shipped(profile.extends), profile)
+            profile = _extend(shipped(profile.extends), profile, read_settings(path, dict))
         _check(profile)
     except (ValueError, FairsunError) as error:
         raise FairsunError(f"{path}: {error}") from None
     return profile
 
 
-def _extend(base: Profile, profile: Profile) -> Profile:
+def _extend(base: Profile, profile: Profile, given: Container[str]) -> Profile:
     """Registers are added to the base's; any other setting that is given replaces the base's."""
-    inherited = {
-        field.name: getattr(base, field.name)
-        for field in structs.fields(Profile)
-        if getattr(profile, field.name) == field.default
-    }
-    return structs.replace(profile, registers=base.registers | profile.registers, **inherited)
+    changes = {name: value for name, value in structs.asdict(profile).items() if name in given}
+    return structs.replace(base, **changes | {"registers": base.registers | profile.registers})
 
 
 def _check(profile: Profile) -> None:

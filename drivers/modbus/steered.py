@@ -103,9 +103,9 @@ class SteeredPart(ModbusPart):
         order_w, at_s = self._order
         return order_w if self._clock() - at_s <= COMMAND_LIFE_S else None
 
-    def _serve(self, device: Device) -> None:
+    def _serve(self, device: Device, is_due: bool) -> None:
         # A device that cannot measure, such as an inverter at night, still needs its command.
-        if self._clock() >= self.due_s:
+        if is_due:
             try:
                 self._measured, self._unknown = self._measure(device), None
             except UnknownValueError as error:

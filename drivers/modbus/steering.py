@@ -12,6 +12,7 @@ from drivers.modbus.faults import RefusedError, UnknownValueError
 from drivers.modbus.profile import Control
 
 _REFRESH_S = 10.0
+_SHOWS_WITHIN_S = 5.0  # a device may take a while to show what was written
 _ROUNDING = 0.02  # devices keep a power in steps of their own
 _FIRST_FLASH_RETRY_S = 5.0
 _LAST_FLASH_RETRY_S = 6 * 3600.0
@@ -86,6 +87,7 @@ class Steering:
         self._budget = budget
         self._clock = clock
         self._last: dict[str, _Write] = {}
+        self._astray: dict[str, tuple[list[int], float]] = {}  # a wrong value, and since when
         self._refreshed_s = -math.inf
 
     def reassert(self) -> None:
@@ -96,7 +98,8 @@ class Steering:
     @property
     def ignored(self) -> list[str]:
         """Registers that the device keeps putting back."""
-        return [name for name, write in self._last.items() if write.repeats >= 2]
+        since_s = self._clock() - _SHOWS_WITHIN_S
+        return [name for name, (_, at_s) in self._astray.items() if at_s <= since_s]
 
     def apply(
         self, device: Device, scheme: Scheme, mode: str, values: Mapping[str, float], *, safe: bool
@@ -132,10 +135,16 @@ class Steering:
         if last is not None:
             if _holds(device, name, sample, last):
                 last.repeats = 0
+                self._astray.pop(name, None)
                 if last.words == target.words:
                     return False
             else:
                 target.repeats = last.repeats + 1
+                if name not in self._astray or self._astray[name][0] != sample.words:
+                    self._astray[name] = (sample.words, self._clock())
+        if sample.words == target.words:  # already so, whoever wrote it
+            self._astray.pop(name, None)
+            self._last.pop(name, None)
         return sample.words != target.words
 
     def _rests(self, device: Device, name: str, target: _Write) -> bool:

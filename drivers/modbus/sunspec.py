@@ -23,9 +23,12 @@ class Model(Struct, frozen=True):
     length: int  # not counting the ID and length registers
 
 
-def discover(link: Link, unit: int) -> list[Model]:
-    """Every model in order; none if the device answers but is not SunSpec."""
-    base = _find_base(link, unit)
+def discover(link: Link, unit: int, *, patient: bool = True) -> list[Model]:
+    """Every model in order; none if the device answers but is not SunSpec.
+
+    Unless `patient`, one silence is taken to mean that there is no such unit.
+    """
+    base = _find_base(link, unit, len(_BASES) if patient else 1)
     if base is None:
         return []
     models: list[Model] = []
@@ -52,7 +55,7 @@ def read_text(link: Link, unit: int, address: int, count: int) -> str:
     return "".join(filter(str.isprintable, data.decode(errors="ignore"))).strip()
 
 
-def _find_base(link: Link, unit: int) -> int | None:
+def _find_base(link: Link, unit: int, most_silences: int) -> int | None:
     silences: list[NoReplyError] = []
     for base in _BASES + _OFF_BY_ONE_BASES:
         try:
@@ -62,7 +65,7 @@ def _find_base(link: Link, unit: int) -> int | None:
             continue
         except NoReplyError as silence:  # some devices ignore a read of an unused address
             silences.append(silence)
-            if len(silences) == len(_BASES):
+            if len(silences) == most_silences:
                 break
     if silences:
         raise silences[0]
