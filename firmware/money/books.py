@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date, tzinfo
-from decimal import Decimal, localcontext
+from decimal import Decimal
+from functools import reduce
 from itertools import groupby
+from operator import add
 from pathlib import Path
 from typing import Literal
 
@@ -12,7 +14,6 @@ from msgspec import Struct
 
 from drivers.errors import FairsunError
 from firmware.money import tables
-from firmware.money.bills import EXACT
 from firmware.money.database import (
     FAILURES,
     Connection,
@@ -84,7 +85,7 @@ class Books:
         rows += [tables.row_of(slot, account) for slot in slots if account in slot.entry.accounts]
         rows.sort(key=lambda row: row.start_s)
         return [
-            _totals(bucket_s, account, list(bucket))
+            _totals(bucket_s, account, reduce(add, bucket))
             for bucket_s, bucket in groupby(rows, lambda row: self._bucket(by, row.start_s))
         ]
 
@@ -134,14 +135,7 @@ def _open_slots(db: Connection, start_s: int, end_s: int) -> list[Slot]:
     return [slot for slot in read_journal(db).slots.values() if start_s <= slot.start_s < end_s]
 
 
-def _totals(start_s: int, account: str, rows: list[Row]) -> Totals:
-    numbers = [sum(column) for column in zip(*(row.numbers for row in rows), strict=True)]
-    with localcontext(EXACT):
-        return Totals(
-            start_s=start_s,
-            flows=site_flows(numbers) if account == SITE else owner_flows(numbers),
-            estimated=numbers[ESTIMATED_MS] > 0,
-            stored_uwh=rows[-1].stored_uwh,
-            bill=sum((row.bill for row in rows), Decimal(0)),
-            saving=sum((row.saving for row in rows), Decimal(0)),
-        )
+def _totals(start_s: int, account: str, row: Row) -> Totals:
+    flows = site_flows(row.numbers) if account == SITE else owner_flows(row.numbers)
+    estimated = row.numbers[ESTIMATED_MS] > 0
+    return Totals(start_s, flows, estimated, row.stored_uwh, row.bill, row.saving)

@@ -1,18 +1,19 @@
 """Slots, their prices and the totals of each day, as rows."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from datetime import date, tzinfo
 from decimal import Decimal
 from itertools import groupby
+from operator import add
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from firmware.money.bills import EXACT, bill_and_saving
 from firmware.money.database import KINDS, Connection, DamagedError
 from firmware.money.days import bounds_of
-from firmware.money.entries import EMPTY, SITE, Entry
+from firmware.money.entries import SITE, Entry
 from firmware.money.prices import SLOT_S, Prices
 
 
@@ -24,7 +25,7 @@ class Slot(Struct, frozen=True, array_like=True):
     entry: Entry
 
 
-class Row(Struct, frozen=True):
+class Row(Struct, frozen=True, array_like=True):
     """One account over a slot, a day or longer."""
 
     start_s: int
@@ -32,6 +33,15 @@ class Row(Struct, frozen=True):
     stored_uwh: int
     bill: Decimal
     saving: Decimal
+
+    def __add__(self, later: "Row") -> "Row":
+        return Row(
+            self.start_s,
+            list(map(add, self.numbers, later.numbers)),
+            later.stored_uwh,
+            EXACT.add(self.bill, later.bill),
+            EXACT.add(self.saving, later.saving),
+        )
 
 
 def kind_of(account: str) -> str:
@@ -107,19 +117,14 @@ def sum_slots(db: Connection, start_s: int, end_s: int, account: str | None = No
 def sum_day(db: Connection, day: date, zone: tzinfo) -> dict[str, Row]:
     """What the day's totals should be, going by its slots."""
     start_s, end_s = bounds_of(day, day, zone)
-    total = EMPTY
-    bills: dict[str, Decimal] = defaultdict(Decimal)
-    savings: dict[str, Decimal] = defaultdict(Decimal)
+    rows: dict[str, Row] = {}
     for run in read_runs(db, start_s, end_s):
-        total += run.entry
-        for account, numbers in run.entry.accounts.items():
-            bill, saving = bill_and_saving(account, numbers, run.prices)
-            bills[account] = EXACT.add(bills[account], bill)
-            savings[account] = EXACT.add(savings[account], saving)
-    return {
-        account: Row(start_s, numbers, total.stored_uwh[account], bills[account], savings[account])
-        for account, numbers in total.accounts.items()
-    }
+        for account in run.entry.accounts:
+            row = row_of(run, account)
+            rows[account] = (
+                rows[account] + row if account in rows else replace(row, start_s=start_s)
+            )
+    return rows
 
 
 def write_day(db: Connection, rows: Mapping[str, Row]) -> None:
@@ -145,8 +150,7 @@ def read_days(db: Connection, start_s: int, end_s: int, account: str) -> list[Ro
         (values[0], values[2:-3], *values[-3:])
         for values in db.execute(query, (start_s, end_s, account))
     ]
-    typed = msgspec.convert(rows, list[tuple[int, list[int], int, Decimal, Decimal]])
-    return [Row(*values) for values in typed]
+    return msgspec.convert(rows, list[Row])
 
 
 def slot_range(db: Connection, table: str = "prices") -> tuple[int, int] | None:

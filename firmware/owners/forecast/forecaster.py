@@ -64,8 +64,8 @@ class Forecaster:
         self._holidays = public_holidays(settings.holidays or country_of(zone))
         self._weather: dict[int, tuple[float, float]] = {}
         # People keep the local clock and calendar. The sun keeps neither.
-        self._solar = Model(lambda hour: (hour, 0), self._sun, proportional=True)
-        self._demand = Model(self._calendar, self._degrees, proportional=False)
+        self._solar = Model(lambda hour: (hour, 0), self._sun, solar=True)
+        self._demand = Model(self._calendar, self._degrees, solar=False)
         self._hour = 0
         self._solar_means, self._demand_means = _HourMeans(), _HourMeans()
         self._latest: Forecast | None = None

@@ -1,15 +1,18 @@
 """Four weeks of hourly values, and what they say of one hour of one day."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
 
 HOURS = 24
 DAYS = 28
 PROFILES = 7
-USUAL = 0  # the profile that the others refine
+USUAL, RECENT = 0, 1  # the profiles with the longest memory and with a few days'
 
 _SATURDAY = 5
 _AGES = np.arange(1, DAYS + 1)
@@ -22,9 +25,17 @@ class Outlook(Struct, frozen=True):
     """What earlier days say of an hour, for each series. NaN where none of them was seen."""
 
     profiles: Floats  # [profile, series]
-    # With the weather's measure at `w`, expect `at_zero + slope * w`.
+    # With the weather's measure at `w`, expect `at_zero + slope * w` more than usual.
     at_zero: Floats
     slope: Floats
+
+
+class SavedHistory(Struct):
+    names: list[str]
+    hours: list[int]
+    weekdays: list[int]
+    weather: bytes
+    values_kw: bytes
 
 
 class History:
@@ -32,17 +43,55 @@ class History:
 
     def __init__(self, *, proportional: bool) -> None:
         self._proportional = proportional
-        self.hours = np.full(DAYS * HOURS, -1 - DAYS * HOURS, dtype=np.int64)
+        self.names: list[str] = []
+        self.hours = np.full(DAYS * HOURS, -1, dtype=np.int64)
         self.weekdays = np.zeros(DAYS * HOURS, dtype=np.int64)
         self.weather: Floats = np.full(DAYS * HOURS, np.nan)
         self.values: Floats = np.empty((DAYS * HOURS, 0))  # [cell, series]
+
+    def add_series(self, names: Iterable[str]) -> bool:
+        """Whether any was new."""
+        known = set(self.names)
+        if new := [name for name in names if name not in known]:
+            self.names = self.names + new
+            self.values = np.pad(self.values, ((0, 0), (0, len(new))), constant_values=np.nan)
+        return bool(new)
+
+    def drop_unseen_series(self) -> bool:
+        """Whether any had gone four weeks without a value."""
+        seen = np.flatnonzero(~np.isnan(self.values).all(axis=0))
+        if len(seen) == len(self.names):
+            return False
+        self.names, self.values = [self.names[index] for index in seen], self.values[:, seen]
+        return True
+
+    def weekly_mean(self, last_hour: int) -> Floats:
+        values = self.at(last_hour - np.arange(7 * HOURS))
+        return np.asarray(
+            np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
+        )
+
+    def save(self) -> SavedHistory:
+        """Half precision, three digits, is finer than any forecast."""
+        values_kw = np.clip(self.values / 1000, -60_000, 60_000)
+        arrays = (array.astype("<f2").tobytes() for array in (self.weather, values_kw))
+        return SavedHistory(self.names, self.hours.tolist(), self.weekdays.tolist(), *arrays)
+
+    def restore(self, saved: SavedHistory) -> None:
+        """Raises ValueError, and changes nothing, if the sizes do not fit."""
+        cells = len(self.hours)
+        hours, weekdays = np.array([saved.hours, saved.weekdays], np.int64).reshape(2, cells)
+        weather = np.frombuffer(saved.weather, "<f2").reshape(cells).astype(float)
+        values_kw = np.frombuffer(saved.values_kw, "<f2").reshape(cells, len(saved.names))
+        self.names, self.hours, self.weekdays = saved.names, hours, weekdays
+        self.weather, self.values = weather, values_kw.astype(float) * 1000
 
     def put(self, hour: int, weekday: int, weather: float, values: Floats) -> None:
         cell = hour % len(self.hours)
         self.hours[cell], self.weekdays[cell] = hour, weekday
         self.weather[cell], self.values[cell] = weather, values
 
-    def at(self, hours: NDArray[np.int64]) -> Floats:
+    def at(self, hours: Indices) -> Floats:
         """The values of any array of hours, with a last axis of series; NaN where unknown."""
         cells = hours % len(self.hours)
         return np.where((self.hours[cells] == hours)[..., None], self.values[cells], np.nan)
@@ -51,7 +100,7 @@ class History:
         hours = hour - HOURS * _AGES
         cells = hours % len(self.hours)
         values = self.values[cells]
-        known = (values == values) & (self.hours[cells] == hours)[:, None]
+        known = ~np.isnan(values) & (self.hours[cells] == hours)[:, None]
         values = np.where(known, values, 0.0)
         weekdays = self.weekdays[cells]
         like_day = (weekdays >= _SATURDAY) == (weekday >= _SATURDAY)
@@ -73,22 +122,23 @@ class History:
         return Outlook(profiles, *self._weather_line(cells, values, known, profiles[USUAL]))
 
     def _weather_line(
-        self, cells: NDArray[np.int64], values: Floats, known: NDArray[np.bool_], usual: Floats
+        self, cells: Indices, values: Floats, known: NDArray[np.bool_], usual: Floats
     ) -> tuple[Floats, Floats]:
         weather = self.weather[cells]
         missing = np.isnan(weather)
         if missing.all():
-            return usual, np.zeros_like(usual)
+            return np.zeros_like(usual), np.zeros_like(usual)
         weather = np.where(missing, 0.0, weather)[:, None]
         weights = (_SLOW * ~missing)[:, None] * known
         total = weights.sum(axis=0)
         mean_weather = (weights * weather).sum(axis=0) / (total + _TINY)
         mean_value = np.where(total > 0, (weights * values).sum(axis=0) / (total + _TINY), usual)
         if self._proportional:
+            # The added 10 W/m2 keeps the ratio sane at dawn and dusk.
             slope = np.where(total > 0, mean_value / (mean_weather + 10), 0.0)
         else:
             apart = weather - mean_weather
             # The added spread keeps a few days of like weather from making the line steep.
             spread = (weights * apart**2).sum(axis=0) + 10
             slope = (weights * apart * values).sum(axis=0) / spread
-        return mean_value - slope * mean_weather, slope
+        return mean_value - slope * mean_weather - usual, slope

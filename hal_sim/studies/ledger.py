@@ -1,0 +1,159 @@
+"""How much the ledger writes to the disk in a day, and how fast it answers after a year."""
+
+import random
+import time
+from collections.abc import Callable, Iterable
+from datetime import datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import msgspec
+from msgspec import Struct
+
+from drivers.hal import BatteryReading
+from firmware.money.ledger import FLUSH_EVERY_S, Ledger, ledger_path
+from firmware.money.prices import SLOT_S
+from firmware.money.settings import PeriodSettings, TariffSettings
+from firmware.money.statement import make_statement
+from firmware.money.tariff import Tariff, load_tariff
+from firmware.owners.community import Community
+from firmware.owners.flows import Settlement
+from firmware.owners.forecast.forecaster import Forecaster
+from firmware.owners.forecast.settings import ForecastSettings
+from firmware.owners.settings import OwnerSettings, SharingSettings
+from firmware.owners.values import BatterySpec, Conditions, Measured
+from hal_sim.physics.homes import GeneratedHome
+from hal_sim.physics.sky import GeneratedSky
+
+ZONE = ZoneInfo("Europe/Copenhagen")
+TARIFF = TariffSettings(
+    currency="EUR",
+    import_price=0.1873,
+    export_fraction=0.4,
+    period=(PeriodSettings(start="07:00", end="19:00", import_price=0.3129),),
+)
+
+_DAY_S = 86_400
+_FORECAST_SAVED_EVERY_S = 6 * 3600
+
+
+class Result(Struct, frozen=True):
+    owners: int
+    days: int
+    written_mb_a_day: float | None  # None where the system does not count it
+    file_mb: float
+    history_ms: float  # by day, for the site and then for every owner
+    month_statement_ms: float
+    whole_statement_ms: float
+
+
+class SampleBuilding:
+    """Generated homes that share an array and a battery, settled by the daemon's own code."""
+
+    def __init__(self, owners: int, tariff: Tariff, forecaster: Forecaster | None = None) -> None:
+        self._homes = {
+            f"flat-{seed}": GeneratedHome(seed, daytime=seed % 3 == 0)
+            for seed in range(1, owners + 1)
+        }
+        self._sky = GeneratedSky(seed=1, cloudiness=0.4)
+        self._random = random.Random(1)
+        self._battery = BatterySpec(
+            capacity_wh=4000 * owners, max_charge_w=2000 * owners, max_discharge_w=2000 * owners
+        )
+        self._soc = 0.5
+        self.community = Community(
+            [OwnerSettings(name=name, solar_share=40 + n) for n, name in enumerate(self._homes)],
+            SharingSettings(),
+            battery=self._battery,
+            tariff=tariff,
+            zone=ZONE,
+            forecaster=forecaster,
+        )
+
+    def step(self, utc_s: float, step_s: float) -> Settlement:
+        available_w = 1.6 * len(self._homes) * self._sky.irradiance_w_m2(utc_s)
+        demands_w = {name: home.demand_w(utc_s) for name, home in self._homes.items()}
+        load_w = sum(demands_w.values()) + self._random.uniform(50, 150)  # with the stairwell
+        self.community.request(
+            Conditions(
+                now_s=utc_s,
+                utc_s=utc_s,
+                step_s=step_s,
+                available_w=available_w,
+                demands_w=demands_w,
+                load_w=load_w,
+                battery=BatteryReading(utc_s, 0.0, self._soc),
+            )
+        )
+        plan = self.community.allot(export_limit_w=700 * len(self._homes))
+        drawn_w = plan.battery_w * self._battery.efficiency ** (-1 if plan.battery_w > 0 else 1)
+        self._soc = min(max(self._soc - drawn_w * step_s / 3600 / self._battery.capacity_wh, 0), 1)
+        return self.community.settle(
+            Measured(
+                elapsed_s=step_s,
+                solar_w=plan.solar_w,
+                available_w=available_w,
+                demands_w=demands_w,
+                grid_w=load_w - plan.solar_w - plan.battery_w,
+                battery_w=plan.battery_w,
+                soc=self._soc,
+            )
+        )
+
+
+def measure(
+    folder: Path, owners: int, days: int, progress: Callable[[range, str], Iterable[int]]
+) -> Result:
+    """All days but the last are booked a slot at a time, and the last as the daemon books it."""
+    tariff = load_tariff(TARIFF, ZONE)
+    forecaster = Forecaster(ForecastSettings(), ZONE)
+    building = SampleBuilding(owners, tariff, forecaster)
+    ledger = Ledger(ledger_path(folder), tariff, ZONE)
+    start_s = int(datetime(2025, 1, 1, tzinfo=ZONE).timestamp())
+    for day in progress(range(days - 1), "History"):
+        for utc_s in range(start_s + day * _DAY_S, start_s + (day + 1) * _DAY_S, SLOT_S):
+            ledger.record(utc_s, SLOT_S, building.step(utc_s, SLOT_S))
+        ledger.seal(0.0, {})
+        ledger.flush()
+    before = _bytes_written()
+    last_day_s = range(start_s + (days - 1) * _DAY_S, start_s + days * _DAY_S, int(FLUSH_EVERY_S))
+    for utc_s in progress(last_day_s, "A day of flushes"):
+        ledger.record(utc_s, FLUSH_EVERY_S, building.step(utc_s, FLUSH_EVERY_S))
+        lifetime = ledger.lifetime()
+        counters = (
+            [flows.demand_uwh // 1000 for flows in lifetime.owners.values()] if lifetime else []
+        )
+        state = {"owners": building.community.save(), "meters": msgspec.msgpack.encode(counters)}
+        if utc_s % _FORECAST_SAVED_EVERY_S < FLUSH_EVERY_S:
+            state["forecast"] = forecaster.save()
+        ledger.seal(0.0, state)
+        ledger.flush()
+    ledger.close()
+    written_mb = round((_bytes_written() - before) / 1e6, 1)
+    file_mb = round(ledger_path(folder).stat().st_size / 1e6, 1)
+    return Result(owners, days, written_mb or None, file_mb, *_answer_times_ms(ledger))
+
+
+def _answer_times_ms(ledger: Ledger) -> list[float]:
+    books = ledger.books
+    span = books.span()
+    assert span is not None
+    first, last = span
+    questions: list[Callable[[], object]] = [
+        lambda: [books.history("day", first, last, owner) for owner in (None, *books.owners())],
+        lambda: make_statement(books, "site", first, first.replace(day=31)),
+        lambda: make_statement(books, "site", first, last),
+    ]
+    times_ms = []
+    for question in questions:
+        began_s = time.process_time()
+        question()
+        times_ms.append(round(1000 * (time.process_time() - began_s), 1))
+    return times_ms
+
+
+def _bytes_written() -> int:
+    """What this process has sent to storage, in the kernel's whole pages."""
+    path = Path("/proc/self/io")
+    lines = path.read_text().splitlines() if path.exists() else []
+    return sum(int(line.split()[1]) for line in lines if line.startswith("write_bytes"))
