@@ -151,10 +151,7 @@ class Community:
             raise FairsunError(f"There is no owner `{owner}`. {suggestion(owner, names)}")
         if isinstance(command, Preferences):
             if isinstance(command.policy, str):
-                try:
-                    check_policy(command.policy)
-                except ValueError as error:
-                    raise FairsunError(f"`policy`: {error}") from None
+                check_policy(command.policy)
             with self._submitting:
                 account.choices = account.choices.updated(command)
         elif isinstance(command, Drive):

@@ -129,7 +129,8 @@ class Planner:
         accounts = [policy.account for policy in batch]
         options = self._options(self._futures, accounts, later, from_s)
         usable_wh = [a.capacity_uwh * (1 - a.choices.reserve) / UWH_PER_WH for a in accounts]
-        leftover = max(float(options.prices[:, -1].mean()), 0.0)
+        # What outlasts the horizon is worth the sun it was made of, but never worth hoarding.
+        leftover = max(min(options.prices[:, -1].mean(), options.prices[:, 0].min()), 0.0)
         asked = self._way_prices(np.array([_row(rates)]))[0] + _TIE
         asked[-1] -= 2 * _TIE  # on a tie, use the battery now and store the sun now
         levels = levels_worth(asked, options, np.array(usable_wh, np.float32), leftover)

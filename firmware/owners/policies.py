@@ -5,7 +5,7 @@ from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from math import inf
 
-from drivers.errors import suggestion
+from drivers.errors import FairsunError, suggestion
 from firmware.owners.policy import Home, Request
 
 PLUGIN_GROUP = "fairsun.policies"
@@ -36,7 +36,7 @@ def describe_policies() -> dict[str, str]:
 
 def check_policy(name: str) -> None:
     if name not in BUILT_IN and name not in plugins():
-        raise ValueError(f"there is no policy `{name}`. {suggestion(name, describe_policies())}")
+        raise FairsunError(f"There is no policy `{name}`. {suggestion(name, describe_policies())}")
 
 
 class Solo:

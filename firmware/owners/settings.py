@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from drivers.errors import FairsunError
 from drivers.meter_settings import MeterSettings
 from drivers.settings import Settings
 from firmware.owners.policies import check_policy
@@ -66,7 +67,10 @@ class OwnerSettings(Settings, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if not self.name.isprintable() or self.name != self.name.strip():
             raise ValueError("`name` must be plain text, with no space at either end.")
-        check_policy(self.policy)
+        try:
+            check_policy(self.policy)
+        except FairsunError as error:
+            raise ValueError(error) from None
         first, end = self.joins or datetime.date.min, self.leaves or datetime.date.max
         if first >= end:
             raise ValueError("`leaves` must be later than `joins`. Correct one of the dates.")
