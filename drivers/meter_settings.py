@@ -29,6 +29,9 @@ class MeterSettings(Settings, frozen=True, kw_only=True):
     invert: Annotated[
         bool, Meta(description="Set this if the meter shows import or demand as negative.")
     ] = False
+    max_age_s: Annotated[
+        float, Meta(ge=1, le=3600, description="How long a reading of an owner's meter is trusted.")
+    ] = 60.0
 
     def __post_init__(self) -> None:
         if (self.modbus is None) == (self.mqtt is None):

@@ -12,7 +12,6 @@ from drivers.modbus.meter import MAX_METER_W
 
 _MAX_PAYLOAD_BYTES = 16384
 _MAX_DEPTH = 6
-_QUIET_S = 60.0
 # Shelly's three-phase total, single phase and switch; then Tasmota's and most others'.
 _POWER_KEYS = ("total_act_power", "act_power", "apower", "power")
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
@@ -24,7 +23,9 @@ class MqttMeter:
         self.name = name
         self._source = settings.mqtt
         self._scale = -settings.mqtt.scale if settings.invert else settings.mqtt.scale
+        self._max_age_s = settings.max_age_s
         self._clock = clock
+        self._is_closed = False
         self._fields_seen: set[str] = set()
         self._reading: MeterReading | None = None
         self._heard_s = clock()
@@ -35,15 +36,18 @@ class MqttMeter:
         return self._reading
 
     def health(self) -> Finding:
-        if self._clock() - self._heard_s > _QUIET_S:
-            cause = f"no power has come on {self._source.topic} for a minute."
+        if self._clock() - self._heard_s > self._max_age_s:
+            cause = f"no power has come on {self._source.topic} for {self._max_age_s:g} s."
             remedy = "Check `topic` and `field`, and have the meter publish every few seconds."
             self._health.ill(UnknownValueError(cause, remedy))
         return self._health.finding
 
+    def close(self) -> None:
+        self._is_closed = True
+
     def _receive(self, message: Message) -> None:
-        if message.retained:
-            return  # it may be days old
+        if message.retained or self._is_closed:  # a retained value may be days old
+            return
         try:
             power_w = self._power_w(message.payload)
         except UnknownValueError as error:

@@ -18,7 +18,7 @@ class Bus:
     def __init__(self, address: ModbusAddress, clock: Clock) -> None:
         self.link = Link(address)
         self.wake = threading.Event()
-        self.parts: list[ModbusPart] = []
+        self.parts: tuple[ModbusPart, ...] = ()  # replaced whole, as other threads add to it
         self._clock = clock
         self._thread = threading.Thread(target=self._run, name=f"modbus {address.bus}", daemon=True)
         self._stopping = False
@@ -26,8 +26,11 @@ class Bus:
         self._urgent_turns = 0
 
     def start(self) -> None:
-        self._turn_s = self._clock()
-        self._thread.start()
+        """Or, if it runs already, have it look at its parts again."""
+        if self._thread.ident is None:
+            self._turn_s = self._clock()
+            self._thread.start()
+        self.wake.set()
 
     def stop(self) -> None:
         """Ask the thread to make its devices safe and end."""
@@ -66,13 +69,18 @@ class Bus:
             min(others, key=lambda part: part.due_s).poll()
         return bool(waiting)
 
+    def _idle(self) -> None:
+        now_s = self._clock()
+        if not self.parts:
+            self.link.close()
+        self.wake.wait(min([1.0, *(part.due_s - now_s for part in self.parts)]))
+
     def _run(self) -> None:
         try:
             while not self._stopping:
                 self.wake.clear()
                 if not self.serve_next() and not self._stopping:
-                    wait_s = min(part.due_s for part in self.parts) - self._clock()
-                    self.wake.wait(min(wait_s, 1.0))
+                    self._idle()
         finally:
             for finding in self.make_safe():
                 if finding.level != "ok":

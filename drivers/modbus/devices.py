@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from drivers.errors import FairsunError
-from drivers.hal import Clock, Finding, MessageBus, Meter
+from drivers.hal import Clock, Finding, MessageBus, Meter, Part
 from drivers.meter_settings import MeterSettings
 from drivers.modbus.battery import ModbusBattery
 from drivers.modbus.budget import WriteBudget
@@ -31,6 +31,7 @@ class ModbusDevices:
     def __init__(self, state_dir: Path, dry_run: bool = False, clock: Clock = time.monotonic):
         self.buses: dict[str, Bus] = {}
         self._dry_run = dry_run
+        self._is_started = False
         self.clock = clock
         self._budget = WriteBudget(state_dir / "modbus-writes.json", clock)
 
@@ -71,7 +72,15 @@ class ModbusDevices:
             ModbusInverter(at, role, self._steering(at), rated_w=rated_w, fallback_w=fallback_w)
         )
 
+    def remove(self, meter: Part) -> None:
+        """Stop reading a meter. Meters may come and go while the buses run."""
+        if isinstance(meter, MqttMeter):
+            meter.close()
+        for bus in self.buses.values():
+            bus.parts = tuple(part for part in bus.parts if part is not meter)
+
     def start(self) -> None:
+        self._is_started = True
         for bus in self.buses.values():
             bus.start()
 
@@ -110,15 +119,18 @@ class ModbusDevices:
                     "Devices on one line must agree."
                 )
         bus.link.timeout_s = max(bus.link.timeout_s, address.timeout_s)
-        self.buses[key] = bus
+        self.buses = self.buses | {key: bus}  # another thread may be going through them
         return Attachment(name, address, profile, bus.link, bus.wake, self.clock)
 
     def _add(self, part: P) -> P:
-        parts = self.buses[_bus_key(part.at.address)].parts
-        parts.append(part)
+        bus = self.buses[_bus_key(part.at.address)]
+        parts: tuple[ModbusPart, ...] = (*bus.parts, part)
+        bus.parts = parts
         for inverter in (part for part in parts if isinstance(part, ModbusInverter)):
             for battery in (part for part in parts if isinstance(part, ModbusBattery)):
                 inverter.pair_with(battery)
+        if self._is_started:
+            bus.start()
         return part
 
     def _steering(self, at: Attachment) -> Steering | None:

@@ -63,6 +63,18 @@ def test_a_command_wakes_the_bus_and_closing_makes_everything_safe(rig):
     assert (device.get(124, 5), rig.panels.limit_w) == (0, 1600)
 
 
+def test_meters_come_and_go_while_the_buses_run(rig):
+    rig.devices.start()
+    first = rig.meter(timeout_s=5)
+    wait_until(first.read)
+    rig.devices.remove(first)
+    second = rig.meter(unit=4)
+    wait_until(second.read)
+    rig.now_s += 1
+    wait_until(lambda: second.read().at_s == rig.now_s)
+    assert first.read().at_s < rig.now_s
+
+
 def test_the_cycle_never_waits_for_a_hung_bus_and_can_tell(rig):
     battery = rig.battery(timeout_s=5)
     reached, proceed = threading.Event(), threading.Event()

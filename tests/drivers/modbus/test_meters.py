@@ -23,6 +23,17 @@ def test_import_is_positive_on_every_make_unless_inverted(rig, kind, invert):
         assert counters_wh == pytest.approx((1_234_500, 678_900), abs=100)
 
 
+def test_counters_keep_pace_between_their_readings(rig):
+    rig.load_w = 41_000
+    meter = rig.meter("eastron-sdm630")
+    rig.run(2)
+    for _ in range(10):
+        rig.run(9)
+        true_wh = rig.sim.devices[METER].import_wh
+        rig.run(1)
+        assert meter.read().import_wh == pytest.approx(true_wh, abs=2)
+
+
 @pytest.mark.parametrize("model", [201, 202, 203, 204, 211, 212, 213])
 def test_the_scale_factor_is_read_with_every_value(rig, model):
     powers_w = [250_000.0]

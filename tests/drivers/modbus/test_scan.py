@@ -5,6 +5,7 @@ import pytest
 
 from drivers.modbus import scan
 from drivers.modbus.profile import shipped, shipped_names
+from firmware.site.config import load_site
 from hal_sim.devices.modbus.bench import DeviceBench
 from hal_sim.devices.modbus.device import ModbusError, Plant, SimulatedDevice
 from hal_sim.devices.modbus.server import Fault
@@ -115,10 +116,12 @@ def test_a_devices_text_cannot_reach_the_terminal_as_control_codes(rig):
 
 
 @pytest.mark.parametrize("profile", shipped_names())
-def test_every_make_is_named_and_its_lines_match_the_simulators(rig, profile):
+def test_every_make_is_named_and_its_lines_match_the_simulators(rig, tmp_path, profile):
     bench = DeviceBench(rig.sim, profile, sun_w=6000, load_w=2000, owners=0)
     text = fairsun_json("scan", rig.sim.address(1).bus, "--timeout-s", 5)["site_file"]
     site = tomllib.loads(text)
+    (tmp_path / "site.toml").write_text(f'name = "pasted"\nhal = "real"\n{text}')
+    assert load_site(tmp_path / "site.toml").battery.modbus.port == rig.sim.port
     (array,) = site["array"]
     pasted = [table["modbus"] for table in (array, site["battery"], site["meter"])]
     assert [(line["unit"], line.get("profile", "sunspec")) for line in pasted] == [
