@@ -12,6 +12,7 @@ from firmware.grid.settings import MAX_WEIGHT, MIN_WEIGHT, Name
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 64 * 1024
+ALL_PRICES = "fairsun/grid/price/+"
 ALL_REPORTS = "fairsun/site/+/report"
 
 Weighting = Literal["rating", "flat", "offer"]

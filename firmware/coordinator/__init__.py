@@ -1,0 +1,1 @@
+"""The coordinator as a daemon: its file, its meters, and the broker's access list."""
