@@ -55,6 +55,10 @@ class Worker:
         # A hung thread must not delay the safe state any further.
         self._thread.join(max(self._due_s + self._hang_s - time.monotonic(), 0))
 
+    @property
+    def stopped_cleanly(self) -> bool:
+        return self._error is None and not self._thread.is_alive()
+
     def health(self) -> Finding:
         if self._error is not None:
             return Finding(self.name, "fault", f"failed: {self._error}", "See the log.")
@@ -122,11 +126,14 @@ class Service:
             time.sleep(_WATCH_PERIOD_S)
         systemd.notify("STOPPING=1")
 
+    def stop(self) -> None:
+        self._stop_asked = True
+
     def _on_signal(self, number: int, _frame: object) -> None:
         if number == signal.SIGHUP:
             self._reload_asked = True
         else:
-            self._stop_asked = True
+            self.stop()
 
 
 def log_to_terminal() -> None:

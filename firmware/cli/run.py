@@ -1,0 +1,40 @@
+"""`fairsun run`"""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from firmware.cli._output import FILE
+
+
+@click.command()
+@click.argument("site_file", metavar="SITE.toml", type=FILE)
+def command(site_file: Path) -> None:
+    """Run a site's daemon.
+
+    SIGTERM or Ctrl-C stops it with every output safe. SIGHUP reads the owners again.
+    """
+    from drivers.lock import hold_site
+    from firmware.site.backend import open_backend
+    from firmware.site.boards import Boards
+    from firmware.site.config import load_site
+    from firmware.site.service import Service, log_to_terminal
+
+    log_to_terminal()
+    config = load_site(site_file)
+    # These close from the bottom up: power stages first, then Modbus devices, then the books.
+    with (
+        Service().signals() as service,
+        hold_site(config.state_dir),
+        open_backend(config) as backend,
+        ExitStack() as services,
+        ExitStack() as control,
+        ExitStack() as power,
+    ):
+        boards = Boards(backend, power)
+        from firmware.site.daemon import Daemon  # slow to import, so the power loop goes first
+
+        Daemon(config, backend, boards, control=control, services=services).watch(
+            service, site_file
+        )

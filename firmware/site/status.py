@@ -1,0 +1,44 @@
+"""What a site tells the outside after each cycle. None is unknown; signs are in `hal.py`."""
+
+from msgspec import Struct
+
+from drivers.hal import Finding
+from firmware.grid.status import FollowerStatus
+from firmware.limits import Limit
+from firmware.owners.status import OwnerStatus
+
+
+class ArrayStatus(Struct, frozen=True):
+    name: str
+    kind: str
+    rated_w: float
+    state: str
+    power_w: float | None
+    available_w: float | None
+    available_age_s: float | None
+    limit_w: float | None
+
+
+class BatteryStatus(Struct, frozen=True):
+    capacity_wh: float
+    soc: float | None
+    power_w: float | None
+    command_w: float | None  # None while the battery is in its own mode
+
+
+class SiteStatus(Struct, frozen=True):
+    name: str
+    utc_s: float
+    timezone: str
+    solar_w: float | None
+    available_w: float | None
+    load_w: float | None
+    grid_w: float | None
+    battery: BatteryStatus | None
+    export_limit: Limit | None  # the tightest limit on export, binding or not
+    binding: str | None  # what holds the site back now: "held to 1.2 kW by transformer T1"
+    arrays: list[ArrayStatus]
+    owners: list[OwnerStatus]
+    grid: FollowerStatus | None
+    health: list[Finding]
+    dry_run: bool = False

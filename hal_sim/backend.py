@@ -1,0 +1,130 @@
+"""`hal = "sim"`: a world in real time, behind simulated chips and Modbus devices on loopback."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import count
+
+from msgspec.structs import replace
+
+from drivers.errors import FairsunError
+from drivers.meter_settings import MeterSettings
+from drivers.modbus.settings import ModbusAddress
+from drivers.stage_buses import StageBuses
+from firmware.owners.settings import OwnerSettings
+from firmware.site.config import ArraySettings, SiteConfig
+from firmware.site.converter_settings import ConverterSettings
+from firmware.site.service import Worker
+from firmware.site.settings import InverterSettings
+from hal_sim.devices.board import SimulatedBoard
+from hal_sim.devices.modbus.server import SimulatedModbus
+from hal_sim.surroundings import load_surroundings
+from hal_sim.world import World
+
+_LAST_UNIT = 247
+_BOARD_STEP_S = 0.025  # twice the power loop's rate, so that it sees each heartbeat
+_MODBUS_STEP_S = 0.2
+
+
+class SimBackend:
+    def __init__(self, config: SiteConfig, stack: ExitStack) -> None:
+        around = load_surroundings(config.sim)
+        self.world = World(config, around, count())
+        self.modbus = stack.enter_context(closing(SimulatedModbus(config.sim.modbus_port)))
+        self.boards = {
+            array.name: stack.enter_context(
+                closing(SimulatedBoard(array.wiring, self.world.plants[array.name]))
+            )
+            for array in config.array
+            if isinstance(array, ConverterSettings)
+        }
+        self._addresses: dict[str, ModbusAddress] = {}
+        self._stepped_s = self._sun_set_s = time.monotonic()
+        self._local_offset_s = around.start_s - self._stepped_s
+        self.modbus.start()
+        self.adopt(config)
+        period_s = _BOARD_STEP_S if self.boards else _MODBUS_STEP_S
+        stack.enter_context(Worker("simulated world", self._step, period_s=period_s, hang_s=5))
+
+    def adopt(self, config: SiteConfig) -> None:
+        world = self.world
+        world.house(config)
+        grid_meter = self._meter("grid", config.meter or _ANY_METER, world.grid_w)
+        battery = config.battery
+        if battery and (model := world.battery):
+            address = self._serve(
+                "battery", lambda unit: self.modbus.add_battery(unit, "sunspec", model)
+            )
+            battery = replace(battery, modbus=address)
+        self.config = replace(
+            config,
+            meter=grid_meter if config.meter else None,
+            battery=battery,
+            array=tuple(map(self._array, config.array)),
+            owner=tuple(map(self._owner, config.owner)),
+        )
+
+    def stage_buses(self, array_name: str) -> StageBuses:
+        return self.boards[array_name].buses
+
+    def _array(self, array: ArraySettings) -> ArraySettings:
+        if isinstance(array, ConverterSettings):
+            return array
+        if not isinstance(array, InverterSettings):
+            raise FairsunError(
+                f'{array.name}: `hal = "sim"` has no Pico. Simulate it as `kind = "converter"`.'
+            )
+        model = self.world.inverters[array.name]
+        address = self._serve(
+            f"array {array.name}", lambda unit: self.modbus.add_inverter(unit, "sunspec", model)
+        )
+        if reference := array.reference:
+            rated_w = reference.rated_w
+            meter = self._meter(
+                f"reference {array.name}",
+                reference.meter,
+                lambda: self.world.sun_fraction * rated_w,
+            )
+            reference = replace(reference, meter=meter)
+        return replace(array, modbus=address, reference=reference)
+
+    def _owner(self, owner: OwnerSettings) -> OwnerSettings:
+        if owner.meter is None:
+            return owner
+        meter = self._meter(
+            f"owner {owner.name}", owner.meter, lambda: self.world.demands_w.get(owner.name, 0.0)
+        )
+        return replace(owner, meter=meter)
+
+    def _meter(self, key: str, meter: MeterSettings, read_w: Callable[[], float]) -> MeterSettings:
+        address = self._serve(key, lambda unit: self.modbus.add_meter(unit, "sunspec", read_w))
+        return replace(meter, modbus=address, mqtt=None, invert=False)
+
+    def _serve(self, key: str, add_device: Callable[[int], None]) -> ModbusAddress:
+        if key not in self._addresses:
+            unit = len(self._addresses) + 1
+            if unit > _LAST_UNIT:
+                raise FairsunError(f'`hal = "sim"` serves at most {_LAST_UNIT} Modbus devices.')
+            add_device(unit)
+            self._addresses[key] = self.modbus.address(unit)
+        return self._addresses[key]
+
+    def _step(self) -> None:
+        now_s = time.monotonic()
+        step_s, self._stepped_s = now_s - self._stepped_s, now_s
+        if now_s - self._sun_set_s >= _MODBUS_STEP_S:
+            self._sun_set_s = now_s
+            self.world.set_time(now_s + self._local_offset_s)
+        for board in self.boards.values():
+            board.step(step_s)
+        self.world.step(step_s)
+
+
+# The grid meter is always served, for a coordinator to read, even if the site itself has none.
+_ANY_METER = MeterSettings(modbus=ModbusAddress(host="127.0.0.1"))
+
+
+@contextmanager
+def open_backend(config: SiteConfig) -> Iterator[SimBackend]:
+    with ExitStack() as stack:
+        yield SimBackend(config, stack)

@@ -1,0 +1,1 @@
+"""Three sites behind one small transformer, with no hardware, broker or data file."""

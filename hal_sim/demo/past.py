@@ -1,0 +1,42 @@
+"""The days before the live demo begins, so that it has a history and has learned to forecast."""
+
+from dataclasses import replace as with_fields
+from itertools import count
+
+from msgspec.structs import replace
+
+from firmware.money.ledger import Ledger
+from firmware.site.config import SiteConfig
+from firmware.site.settings import ExportSettings
+from hal_sim.demo.sites import SITES, TRANSFORMER_W, inverter
+from hal_sim.demo.town import MIDNIGHT_UTC_S
+from hal_sim.surroundings import Surroundings
+from hal_sim.virtual_site import VirtualSite
+
+_DAYS = 16
+_STEP_S = 900.0
+
+
+def live_the_past(around: Surroundings) -> tuple[tuple[SiteConfig, ...], dict[str, Ledger]]:
+    """The sites with their batteries as the past left them, and each one's books."""
+    steps = int((_DAYS * 86_400 + around.start_s) // _STEP_S)
+    earlier = with_fields(around, start_s=around.start_s - steps * _STEP_S)
+    homes = count()
+    configs, ledgers = [], {}
+    for config in SITES:
+        past = VirtualSite(_at_array_depth(config), earlier, homes, midnight_utc_s=MIDNIGHT_UTC_S)
+        for _ in range(steps):
+            past.site.step(_STEP_S)
+            past.advance(_STEP_S)
+        past.close_books()
+        ledgers[config.name] = past.site.ledger
+        soc = past.world.battery.soc if past.world.battery else 0.0
+        configs.append(replace(config, sim=replace(config.sim, battery_soc=soc)))
+    return tuple(configs), ledgers
+
+
+def _at_array_depth(config: SiteConfig) -> SiteConfig:
+    """Long steps leave no room for a power loop or for prices: an inverter and a fixed share."""
+    share_w = TRANSFORMER_W * config.rated_w / sum(site.rated_w for site in SITES)
+    array = inverter(config.rated_w)
+    return replace(config, array=(array,), grid=None, export=ExportSettings(limit_w=share_w))

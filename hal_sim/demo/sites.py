@@ -1,0 +1,105 @@
+"""Who lives in the demo."""
+
+from drivers.meter_settings import MeterSettings
+from drivers.modbus.settings import ModbusAddress
+from drivers.mqtt import MqttSettings
+from drivers.wiring import StageWiring
+from firmware.grid.grid_settings import ConstraintSettings, GridSettings, SiteEntry
+from firmware.grid.settings import FollowerSettings
+from firmware.money.settings import PeriodSettings, TariffSettings
+from firmware.owners.settings import OwnerSettings
+from firmware.site.config import ArraySettings, SiteConfig
+from firmware.site.converter_settings import ConverterSettings
+from firmware.site.settings import (
+    BatterySettings,
+    ExportSettings,
+    InverterSettings,
+    ReferenceSettings,
+    SimSettings,
+)
+
+TRANSFORMER = "T1"
+TRANSFORMER_W = 9000.0
+
+# The demo skips the buses, so these addresses are never opened.
+_MODBUS = ModbusAddress(host="127.0.0.1")
+_METER = MeterSettings(modbus=_MODBUS)
+_BROKER = MqttSettings(host="127.0.0.1")
+
+_TARIFF = TariffSettings(
+    currency="EUR",
+    import_price=0.22,
+    export_fraction=0.4,
+    period=(PeriodSettings(start="07:00", end="22:00", import_price=0.34),),
+)
+
+
+def inverter(rated_w: float) -> InverterSettings:
+    reference = ReferenceSettings(rated_w=300, meter=_METER)
+    return InverterSettings(name="roof", rated_w=rated_w, modbus=_MODBUS, reference=reference)
+
+
+def _battery(capacity_wh: float, power_w: float) -> BatterySettings:
+    return BatterySettings(
+        capacity_wh=capacity_wh, max_charge_w=power_w, max_discharge_w=power_w, modbus=_MODBUS
+    )
+
+
+def _owner(name: str, share: str, policy: str = "share") -> OwnerSettings:
+    return OwnerSettings(name=name, solar_share=share, policy=policy, meter=_METER)
+
+
+def _site(
+    name: str,
+    arrays: list[ArraySettings],
+    battery: BatterySettings | None,
+    owners: list[OwnerSettings],
+) -> SiteConfig:
+    return SiteConfig(
+        name=name,
+        hal="sim",
+        array=tuple(arrays),
+        battery=battery,
+        meter=_METER,
+        owner=tuple(owners),
+        tariff=_TARIFF,
+        export=ExportSettings(fallback_w=1000),
+        grid=FollowerSettings(constraint=TRANSFORMER),
+        mqtt=_BROKER,
+        sim=SimSettings(battery_soc=0.35),
+    )
+
+
+SITES = (
+    _site(
+        "Maple Court",
+        [
+            ConverterSettings(
+                name="carport", rated_w=1200, wiring=StageWiring(relay_gpios=(17, 27, 22, 5))
+            ),
+            inverter(23_000),
+        ],
+        _battery(40_000, 6000),
+        [
+            _owner("Flat 1", "25%"),
+            _owner("Flat 2", "10%"),
+            _owner("Flat 3", "20%", "share-first"),
+            _owner("Flat 4", "20%", "forecast"),
+            _owner("Flat 5", "8%"),
+            _owner("Flat 6", "17%", "solo"),
+        ],
+    ),
+    _site(
+        "Village Hall",
+        [inverter(16_000)],
+        _battery(20_000, 3000),
+        [_owner("Hall", "85%"), _owner("Café", "15%")],
+    ),
+    _site("Orchard Barn", [inverter(10_000)], None, [_owner("Barn", "100%")]),
+)
+
+GRID = GridSettings(
+    name="Orchard Lane",
+    constraint=(ConstraintSettings(id=TRANSFORMER, capacity_w=TRANSFORMER_W),),
+    site=tuple(SiteEntry(name=s.name, constraint=TRANSFORMER, rated_w=s.rated_w) for s in SITES),
+)

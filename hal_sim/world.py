@@ -1,0 +1,88 @@
+"""The true state of one simulated site. The firmware sees it only through devices."""
+
+from collections.abc import Iterator
+
+from firmware.site.config import SiteConfig
+from firmware.site.converter_settings import ConverterSettings
+from firmware.site.settings import InverterSettings
+from hal_sim.physics.battery import BatteryModel
+from hal_sim.physics.converter import ConverterPlant, plant_for
+from hal_sim.physics.inverter import InverterModel
+from hal_sim.physics.panel import steady_cell_c
+from hal_sim.surroundings import Home, Surroundings
+
+_BATTERY_DELAY_S = 0.5
+_LOSS_PER_KELVIN = 0.004
+_UNOWNED = ""  # the home of a site that has a grid meter and no owners
+
+
+class World:
+    """Whoever runs a converter's power loop steps its plant, then calls `step` for the rest."""
+
+    def __init__(self, config: SiteConfig, around: Surroundings, numbers: Iterator[int]) -> None:
+        """`numbers` picks each home, so that neighbouring sites have different ones."""
+        self._around = around
+        self._numbers = numbers
+        self._homes: dict[str, Home] = {}
+        self.demands_w: dict[str, float] = {}
+        self.sun_fraction = 0.0  # of the rating, for a panel in this sun and heat
+        self.plants: dict[str, ConverterPlant] = {}
+        self.inverters: dict[str, InverterModel] = {}
+        for array in config.array:
+            if isinstance(array, InverterSettings):
+                # The setting is the longest delay; a typical one is shorter.
+                model = InverterModel(rated_w=array.rated_w, delay_s=array.delay_s / 2)
+                self.inverters[array.name] = model
+            elif isinstance(array, ConverterSettings):
+                self.plants[array.name] = plant_for(array, around.seed)
+        self.battery = None
+        if battery := config.battery:
+            self.battery = BatteryModel(
+                capacity_wh=battery.capacity_wh,
+                max_charge_w=battery.max_charge_w,
+                max_discharge_w=battery.max_discharge_w,
+                efficiency=battery.efficiency,
+                soc=config.sim.battery_soc,
+                delay_s=_BATTERY_DELAY_S,
+            )
+        self.house(config)
+        self.set_time(around.start_s)
+
+    def house(self, config: SiteConfig) -> None:
+        """Give each owner a home, keeping those who have one."""
+        names = [owner.name for owner in config.owner] or [_UNOWNED] * bool(config.meter)
+        self._homes = {
+            name: self._homes.get(name) or self._around.home(next(self._numbers)) for name in names
+        }
+
+    def set_time(self, local_s: float, dimming: float = 1.0) -> None:
+        sky = self._around.sky
+        sun_w_m2 = dimming * sky.irradiance_w_m2(local_s)
+        cell_c = steady_cell_c(sun_w_m2, sky.air_c(local_s))
+        self.sun_fraction = min(sun_w_m2 / 1000 * (1 - _LOSS_PER_KELVIN * (cell_c - 25)), 1.0)
+        for plant in self.plants.values():
+            plant.set_sun(sun_w_m2, cell_c)
+        self.demands_w = {name: home.demand_w(local_s) for name, home in self._homes.items()}
+
+    def step(self, step_s: float) -> None:
+        for inverter in self.inverters.values():
+            inverter.step(step_s, self.sun_fraction * inverter.rated_w)
+        if self.battery:
+            self.battery.step(step_s, self.load_w() - self.solar_w())
+
+    def available_w(self) -> float:
+        rated_w = sum(inverter.rated_w for inverter in self.inverters.values())
+        return self.sun_fraction * rated_w + sum(each.available_w for each in self.plants.values())
+
+    def solar_w(self) -> float:
+        inverters_w = sum(inverter.power_w for inverter in self.inverters.values())
+        return inverters_w + sum(plant.bus_power_w for plant in self.plants.values())
+
+    def load_w(self) -> float:
+        return sum(self.demands_w.values())
+
+    def battery_w(self) -> float:
+        return self.battery.power_w if self.battery else 0.0
+
+    def grid_w(self) -> float:
+        return self.load_w() - self.solar_w() - self.battery_w()
