@@ -1,0 +1,1 @@
+"""Experiments on one power stage, run through the same loop and protections as the daemon."""
