@@ -1,0 +1,1 @@
+"""Getting Fairsun onto a Pi, and replacing it there."""
