@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 MAX_QUEUED_BYTES = 4 * 1024 * 1024
 MAX_PACKET_BYTES = 256 * 1024
 _PACKET_OVERHEAD_BYTES = 200  # so that a flood of empty messages is bounded too
+_PATTERNS_A_PACKET = 100  # a coordinator may have thousands of meters
 _KEEPALIVE_S = 10
 _UNREACHABLE = "Check that it runs, and `host`, `port`, `tls` and `ca_file` under [mqtt]."
 
@@ -179,6 +180,8 @@ class MqttBus:
         return client
 
     def _answered(self, reason: "ReasonCode") -> None:
+        from paho.mqtt.subscribeoptions import SubscribeOptions
+
         if reason.is_failure:
             remedy = "Check `username` and the password under [mqtt]."
             self._report(f"refused the connection: {reason}", remedy)
@@ -187,8 +190,9 @@ class MqttBus:
             self._connected = True
             patterns, handlers = list(self._handlers), list(self._connect_handlers)
         log.info("Connected to the broker at %s.", self._settings.address)
-        for pattern in patterns:
-            self._client.subscribe(pattern)
+        for first in range(0, len(patterns), _PATTERNS_A_PACKET):
+            batch = patterns[first : first + _PATTERNS_A_PACKET]
+            self._client.subscribe([(pattern, SubscribeOptions()) for pattern in batch])
         for handler in handlers:
             _call_safely(handler)
 

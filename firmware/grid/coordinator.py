@@ -59,6 +59,11 @@ class Coordinator:
         self._resumable: tuple[Checkpoint, float] = ({}, -math.inf)
         self._round = self._sense(clock())
 
+    @property
+    def rounds(self) -> int:
+        """How many rounds of prices have gone out."""
+        return self._broadcaster.round
+
     def step(self) -> None:
         """One round. Call it every `round_s`."""
         now_s = self._clock()
@@ -111,7 +116,7 @@ class Coordinator:
             rule=self._settings.rule,
             fairness=self._settings.fairness,
             state=self._broadcaster.state,
-            round=self._broadcaster.round,
+            round=self.rounds,
             constraints=constraints,
             sites=sites,
             fair_fraction=reported.standing.fair_fraction,

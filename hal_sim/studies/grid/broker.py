@@ -1,0 +1,233 @@
+"""How soon a price reaches many arrays through a real Mosquitto on loopback."""
+
+import multiprocessing
+import os
+import resource
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import UTC
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from drivers.errors import FairsunError
+from drivers.hal import Message, MeterReading
+from drivers.mqtt import MqttBus, MqttSettings
+from firmware.grid.coordinator import Coordinator
+from firmware.grid.follower import GridFollower
+from firmware.grid.grid_settings import ConstraintSettings, GridSettings, SiteEntry
+from firmware.grid.messages import Price, price_topic
+from firmware.grid.settings import FollowerSettings
+from hal_sim.studies.grid.rounds import SetMeter
+
+_ARRAYS_A_PROCESS = 250  # paho uses select(), which ends at 1,024 files, and three a client
+_RATED_W = 6000.0
+_WARM_UP_ROUNDS = 3
+
+Arrival = tuple[int, float, int]  # the round, when the array had its new limit, and the bytes
+
+
+class BrokerResult(Struct):
+    arrays: int
+    topics: int
+    missed: int
+    median_ms: float
+    p99_ms: float
+    worst_ms: float
+    message_bytes: float  # topic and payload
+    coordinator_ms_a_round: float  # CPU, sending included
+    arrays_ms_a_round: float  # CPU of all the arrays together, which share this machine
+    broker_ms_a_round: float | None  # CPU; unknown without /proc
+    broker_mib: float | None
+
+
+def measure_broker(arrays: int, per_transformer: int, rounds: int) -> BrokerResult:
+    """Each array has its own connection and `GridFollower`. Time runs from the start of a round."""
+    grid = _grid(arrays, per_transformer)
+    _allow_many_files()
+    with ExitStack() as stack:
+        mqtt, broker_pid = stack.enter_context(_mosquitto())
+        pipes = [
+            stack.enter_context(_array_process(mqtt, grid.site[first : first + _ARRAYS_A_PROCESS]))
+            for first in range(0, arrays, _ARRAYS_A_PROCESS)
+        ]
+        for pipe in pipes:
+            _receive(pipe)
+        bus = MqttBus(mqtt, "coordinator")
+        stack.callback(bus.close)
+        play = _rounds_player(grid, bus)
+        bus.start()
+        play(_WARM_UP_ROUNDS)
+        for pipe in pipes:
+            pipe.send("count")
+        before_s, broker_before = time.process_time(), _usage(broker_pid)
+        began_s = play(rounds)
+        coordinator_s, broker_after = time.process_time() - before_s, _usage(broker_pid)
+        for pipe in pipes:
+            pipe.send("stop")
+        answers = [_receive(pipe) for pipe in pipes]
+    arrivals = [each for heard, _ in answers for each in heard if each[0] in began_s]
+    if not arrivals:
+        raise FairsunError("No array heard a price. Try fewer --arrays.")
+    latency_ms = 1000 * np.array([at_s - began_s[number] for number, at_s, _ in arrivals])
+    broker_s = broker_after[0] - broker_before[0] if broker_before and broker_after else None
+    return BrokerResult(
+        arrays=arrays,
+        topics=len(grid.constraint) - 1,
+        missed=arrays * rounds - len(arrivals),
+        median_ms=float(np.median(latency_ms)),
+        p99_ms=float(np.percentile(latency_ms, 99)),
+        worst_ms=float(latency_ms.max()),
+        message_bytes=float(np.mean([size for _, _, size in arrivals])),
+        coordinator_ms_a_round=1000 * coordinator_s / rounds,
+        arrays_ms_a_round=1000 * sum(cpu_s for _, cpu_s in answers) / rounds,
+        broker_ms_a_round=None if broker_s is None else 1000 * broker_s / rounds,
+        broker_mib=broker_after[1] if broker_after else None,
+    )
+
+
+def _grid(arrays: int, per_transformer: int) -> GridSettings:
+    transformers = [
+        ConstraintSettings(id=f"T{n}", parent="F1", capacity_w=per_transformer * _RATED_W / 2)
+        for n in range(-(-arrays // per_transformer))
+    ]
+    above = [
+        ConstraintSettings(id="town", kind="grid", capacity_w=arrays * _RATED_W * 0.4),
+        ConstraintSettings(id="F1", kind="feeder", parent="town", capacity_w=arrays * _RATED_W),
+    ]
+    sites = [
+        SiteEntry(name=f"site-{n}", constraint=f"T{n // per_transformer}", rated_w=_RATED_W)
+        for n in range(arrays)
+    ]
+    return GridSettings(constraint=(*above, *transformers), site=tuple(sites))
+
+
+def _rounds_player(grid: GridSettings, bus: MqttBus) -> Callable[[int], dict[int, float]]:
+    """Gives a function that plays so many rounds, and says when each began."""
+    meters = {each.id: SetMeter() for each in grid.constraint}
+    sensors = {name: [meter] for name, meter in meters.items()}
+    coordinator = Coordinator(grid, sensors, bus, time.monotonic)
+    random = np.random.default_rng(0)
+
+    def play(rounds: int) -> dict[int, float]:
+        began_s: dict[int, float] = {}
+        deadline_s = time.monotonic() + 60 + 2 * rounds
+        while len(began_s) < rounds:
+            if (now_s := time.monotonic()) > deadline_s:
+                raise FairsunError(f"The coordinator could not send. {bus.health().message}")
+            for each in grid.constraint:
+                flow_w = (each.capacity_w or 0.0) * random.uniform(0.95, 1.03)
+                meters[each.id].reading = MeterReading(now_s, -flow_w)
+            before = coordinator.rounds
+            coordinator.step()
+            if coordinator.rounds > before:
+                began_s[coordinator.rounds] = now_s
+            time.sleep(max(now_s + grid.round_s - time.monotonic(), 0))
+        return began_s
+
+    return play
+
+
+def _run_arrays(mqtt: MqttSettings, sites: tuple[SiteEntry, ...], pipe: Connection) -> None:
+    heard: list[tuple[float, Message]] = []
+    buses = [_start_array(mqtt, site, heard) for site in sites]
+    while any(bus.health().level != "ok" for bus in buses):
+        time.sleep(0.1)
+    pipe.send(([], 0.0))
+    pipe.recv()
+    before_s = time.process_time()
+    pipe.recv()
+    cpu_s = time.process_time() - before_s
+    arrivals = [
+        (msgspec.json.decode(raw.payload, type=Price).seq, at_s, len(raw.topic) + len(raw.payload))
+        for at_s, raw in heard
+    ]
+    pipe.send((arrivals, cpu_s))
+
+
+def _start_array(
+    mqtt: MqttSettings, site: SiteEntry, heard: list[tuple[float, Message]]
+) -> MqttBus:
+    bus = MqttBus(mqtt, site.name)
+    follower = GridFollower(
+        FollowerSettings(constraint=site.constraint),
+        site_name=site.name,
+        rated_w=site.rated_w,
+        fallback_w=0.0,
+        zone=UTC,
+        bus=bus,
+        clock=time.monotonic,
+    )
+
+    def respond(message: Message) -> None:
+        limit = follower.allowance(time.monotonic(), time.time(), site.rated_w)
+        if limit is None or limit.power_w > 0:  # else it is still at its fallback
+            heard.append((time.monotonic(), message))
+
+    bus.subscribe(price_topic(site.constraint), respond)  # runs after the follower's own handler
+    bus.start()
+    return bus
+
+
+@contextmanager
+def _array_process(mqtt: MqttSettings, sites: tuple[SiteEntry, ...]) -> Iterator[Connection]:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_run_arrays, args=(mqtt, sites, theirs), daemon=True)
+    process.start()
+    try:
+        yield ours
+    finally:
+        process.kill()
+        process.join()
+
+
+def _receive(pipe: Connection) -> tuple[list[Arrival], float]:
+    if not pipe.poll(120):
+        raise FairsunError("The arrays did not answer. Try fewer --arrays, or raise `ulimit -n`.")
+    answer: tuple[list[Arrival], float] = pipe.recv()
+    return answer
+
+
+@contextmanager
+def _mosquitto() -> Iterator[tuple[MqttSettings, int]]:
+    program = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
+    if program is None:
+        raise FairsunError("This needs Mosquitto. Install it: sudo apt install mosquitto")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with tempfile.TemporaryDirectory() as folder:
+        config = Path(folder, "mosquitto.conf")
+        config.write_text(
+            f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
+        )
+        with subprocess.Popen([program, "-c", config], stderr=subprocess.DEVNULL) as broker:
+            try:
+                yield MqttSettings(host="127.0.0.1", port=port), broker.pid
+            finally:
+                broker.terminate()
+
+
+def _allow_many_files() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 65536 if most == resource.RLIM_INFINITY else min(most, 65536)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))
+
+
+def _usage(pid: int) -> tuple[float, float] | None:
+    """A process's CPU seconds and resident MiB."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return None
+    cpu_s = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    return cpu_s, int(fields[21]) * resource.getpagesize() / 2**20
