@@ -26,6 +26,8 @@ _HEADINGS = (
     "fault",
 )
 _RATED_W_M2 = 1000.0
+_OFF_THE_PEAK = ("starting", "switching", "searching")
+_SETTLE_S = 0.3  # the way back to the peak would otherwise replay as a cloud
 
 
 class Recording(Struct):
@@ -39,11 +41,14 @@ def record(bench: Bench, seconds: float, file: TextIO, report: Callable[[str], N
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(_HEADINGS)
     start_s, start_utc_s = bench.clock(), time.time()
-    recording = Recording()
+    recording, settled_s = Recording(), 0.0
     with suppress(StoppedError):
         for view in bench.ticks(seconds, through_faults=True):
             elapsed_s = bench.clock() - start_s
-            writer.writerow(_row(start_utc_s + elapsed_s, _equivalent_sun_w_m2(bench), view))
+            if view.state in _OFF_THE_PEAK:
+                settled_s = elapsed_s + _SETTLE_S
+            sun_w_m2 = _equivalent_sun_w_m2(bench) if elapsed_s >= settled_s else None
+            writer.writerow(_row(start_utc_s + elapsed_s, sun_w_m2, view))
             if int(elapsed_s) > int(recording.duration_s):
                 file.flush()
                 report(describe(view))
@@ -58,7 +63,7 @@ def record(bench: Bench, seconds: float, file: TextIO, report: Callable[[str], N
 def _equivalent_sun_w_m2(bench: Bench) -> float | None:
     """The even light in which panels of this rating would offer what these do."""
     available_w, settings = bench.loop.available_w, bench.settings
-    if available_w is None or bench.loop.state in ("starting", "switching", "searching"):
+    if available_w is None:
         return None
     efficiency = settings.efficiency if settings.wiring.converter else 1.0
     return _RATED_W_M2 * available_w / efficiency / settings.rated_w

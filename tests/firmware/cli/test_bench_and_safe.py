@@ -1,0 +1,235 @@
+"""The commands with `hal = "real"`, on a simulated board that outlives them."""
+
+import json
+import os
+import signal
+from contextlib import closing
+from functools import partial
+
+import pytest
+
+from drivers.lock import hold_site
+from drivers.modbus.devices import ModbusDevices
+from drivers.stage import open_stage
+from drivers.stage_values import StageCommand
+from firmware.bench.session import Bench
+from firmware.site.config import load_site
+from firmware.site.parts import open_controlled
+from hal_sim.devices.board import SimulatedBoard
+from hal_sim.devices.modbus.server import SimulatedModbus
+from hal_sim.physics.battery import BatteryModel
+from hal_sim.physics.converter import plant_for
+from hal_sim.physics.inverter import InverterModel
+from hal_sim.surroundings import load_surroundings
+from tests.support import fairsun, fairsun_json, free_port, wait_until
+
+SITE = """
+name = "shed"
+hal = "real"
+[[array]]
+kind = "converter"
+name = "roof"
+rated_w = 300
+"""
+MODBUS = """
+[[array]]
+kind = "inverter"
+name = "barn"
+rated_w = 5700
+modbus = {{ host = "127.0.0.1", port = {inverter_port}, unit = 1 }}
+[battery]
+capacity_wh = 10000
+max_charge_w = 3000
+max_discharge_w = 3000
+modbus = {{ host = "127.0.0.1", port = {port}, unit = 2 }}
+[export]
+fallback_w = 1200
+"""
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "site.toml").write_text(SITE)
+    return tmp_path / "site.toml"
+
+
+@pytest.fixture
+def board(site, monkeypatch):
+    settings = load_site(site).array[0]
+    plant = plant_for(settings)
+    plant.set_sun(800)
+    with closing(SimulatedBoard(settings.wiring, plant)) as board:
+        monkeypatch.setattr("firmware.site.backend.real_buses", lambda: board.buses)
+        yield board
+
+
+@pytest.fixture
+def each_step(board, monkeypatch):
+    """Puts the bench on a virtual clock that steps the board, and calls what is in this list."""
+    now_s, calls = 0.0, []
+
+    def sleep(step_s):
+        nonlocal now_s
+        now_s += step_s
+        board.step(step_s)
+        for call in calls:
+            call()
+
+    monkeypatch.setattr(
+        "firmware.bench.site.Bench", partial(Bench, clock=lambda: now_s, sleep=sleep)
+    )
+    return calls
+
+
+def is_safe(board):
+    return not any(board.header.levels.values()) and board.pwm.duty() == 0
+
+
+def test_a_sweep_writes_its_table_and_picture(site, board, each_step):
+    result = fairsun_json("bench", "sweep", site, "--points", 30, "--output", "curve.csv")
+    assert result["peaks"][0]["panel_w"] == pytest.approx(240, rel=0.05)
+    assert len((site.parent / "curve.csv").read_text().splitlines()) == len(result["points"]) + 1
+    assert "<circle" in (site.parent / "curve.svg").read_text()
+    assert is_safe(board)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "number", "exit_code"),
+    [
+        (["hold", "--duty", 0.6], signal.SIGINT, 0),
+        (["sweep"], signal.SIGINT, 1),
+        (["relays"], signal.SIGTERM, 1),
+        (["record"], signal.SIGHUP, 0),
+    ],
+)
+def test_a_signal_leaves_every_output_safe(site, board, each_step, arguments, number, exit_code):
+    sent = []
+
+    def signal_once_running():
+        if board.outputs.gate and board.outputs.relays and not sent:
+            sent.append(number)
+            signal.raise_signal(number)
+
+    each_step.append(signal_once_running)
+    result = fairsun("bench", arguments[0], site, *arguments[1:])
+    assert (sent, result.exit_code) == ([number], exit_code), result.output
+    assert is_safe(board)
+    assert not board.header.holders
+
+
+def test_a_recorded_run_replays_in_the_simulator(site, board, each_step):
+    fairsun_json("bench", "record", site, "--seconds", 5, "--output", "run.csv")
+    site.write_text(f'{SITE}[sim]\nirradiance = "run.csv"\n')
+    around = load_surroundings(load_site(site).sim)
+    assert around.sky.irradiance_w_m2(around.start_s) == pytest.approx(800, rel=0.03)
+
+
+def test_calibration_asks_again_after_a_slip_and_prints_settings_that_load(site, each_step):
+    (site.parent / "typed").write_text("oops\n48,96 v\n\n")
+    keyboard = os.dup(0)
+    try:
+        with (site.parent / "typed").open() as typed:
+            os.dup2(typed.fileno(), 0)
+        result = fairsun("bench", "calibrate", site, "--sensor", "bus")
+    finally:
+        os.dup2(keyboard, 0)
+        os.close(keyboard)
+    assert "Type a number" in result.stderr
+    site.write_text(f"{SITE}[array.wiring]\n{result.stdout}")
+    sensor = load_site(site).array[0].wiring.bus_sensor
+    assert (sensor.voltage_gain, sensor.current_gain) == pytest.approx((1.02, 1), abs=0.001)
+
+
+@pytest.mark.parametrize("arguments", [("bench", "hold"), ("bench", "record"), ("safe",)])
+def test_a_running_daemon_is_not_fought(site, board, arguments):
+    with hold_site(site.parent / "state"):
+        result = fairsun(*arguments, site)
+    assert result.exit_code == 1
+    assert "systemctl stop fairsun" in result.stderr
+    assert board.header.levels == {}
+    assert not list(site.parent.glob("*.csv"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["hold", "--array", "rof"], "Did you mean `roof`"),
+        (["hold", "--duty", "nan"], "--duty"),
+        (["hold", "--duty", 0.5, "--power-w", 9], "not both"),
+        (["sweep", "--output", "site.toml"], "exists already"),
+        (["record", "--output", "nowhere/run.csv"], "not a folder"),
+    ],
+)
+def test_bad_options_are_refused_before_anything_is_driven(site, board, arguments, words):
+    result = fairsun("bench", arguments[0], site, *arguments[1:])
+    assert result.exit_code != 0
+    assert words in result.stderr
+    assert board.header.levels == {}
+
+
+def test_a_dry_run_is_never_driven(site, board):
+    site.write_text(f"dry_run = true\n{SITE}")
+    assert "dry_run" in fairsun("bench", "sweep", site).stderr
+    assert fairsun("bench", "record", site, "--seconds", 0.2).exit_code == 0
+    assert "nothing was driven" in fairsun("safe", site).stdout
+    assert board.header.levels == {}
+
+
+@pytest.mark.parametrize(
+    ("trouble", "failed"),
+    [(None, []), ("inverter unreachable", ["barn"]), ("site file spoilt", ["site file"])],
+)
+def test_safe_undoes_all_that_a_killed_daemon_left(site, board, trouble, failed):
+    battery = BatteryModel(capacity_wh=10000, max_charge_w=3000, max_discharge_w=3000, soc=0.5)
+    inverter = InverterModel(rated_w=5700)
+    with closing(SimulatedModbus(clock=lambda: 0.0)) as modbus:  # so no revert timer helps
+        modbus.add_inverter(1, "sunspec", inverter)
+        modbus.add_battery(2, "sunspec", battery)
+        port = modbus.start().port
+        site.write_text(SITE + MODBUS.format(port=port, inverter_port=port))
+        config = load_site(site)
+        roof = config.array[0]
+        stage = open_stage(roof.wiring, roof.stage_limits(), board.buses)
+        stage.apply(StageCommand(True, 0.6, 1))
+        board.header.holders.clear()
+
+        def powers_w():
+            battery.step(30, 0.0)
+            inverter.step(30, 5000)
+            return battery.power_w, inverter.power_w
+
+        devices = ModbusDevices(config.state_dir)
+        driver, inverters = open_controlled(config, devices)
+        for bus in devices.buses.values():
+            bus.make_safe = list  # a killed process does not tidy up
+        devices.start()
+
+        def commanded():
+            driver.command(2000)
+            inverters["barn"].set_limit(4000)
+            battery.stored_wh = 5000
+            return powers_w() == pytest.approx((2000, 4000), rel=0.02)
+
+        wait_until(commanded)
+        devices.close()
+        assert powers_w() == pytest.approx((2000, 4000), rel=0.02)
+        if trouble == "inverter unreachable":
+            site.write_text(SITE + MODBUS.format(port=port, inverter_port=free_port()))
+        elif trouble:
+            site.write_text(site.read_text() + "[tariff]\nimprot_price = 0.3\n")
+        result = fairsun("safe", site, "--json")
+        modbus.advance()
+        expected_w = 4000 if failed == ["barn"] else 1200 * 5700 / 6000
+        assert powers_w() == pytest.approx((0, expected_w), rel=0.02)
+    findings = json.loads(result.stdout)["findings"]
+    assert [each["part"] for each in findings if each["level"] == "fault"] == failed
+    assert result.exit_code == len(failed)
+    assert is_safe(board)
+
+
+def test_safe_never_guesses_at_wiring_that_it_cannot_read(site, board):
+    site.write_text(f"{SITE}[array.wiring]\nrelays_active_lo = true\n")
+    result = fairsun("safe", site)
+    assert (result.exit_code, board.header.levels) == (1, {})
+    assert "relays_active_low" in result.stdout
