@@ -7,7 +7,7 @@ from msgspec import Meta
 from drivers.settings import Settings
 
 
-class RemoteSettings(Settings, kw_only=True):
+class RemoteSettings(Settings, frozen=True, kw_only=True):
     enabled: Annotated[
         bool, Meta(description="Publish the site's and each owner's state, when [mqtt] is set.")
     ] = True

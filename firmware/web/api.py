@@ -7,12 +7,13 @@ from msgspec import Meta, Struct
 from starlette.exceptions import HTTPException
 from starlette.responses import Response, StreamingResponse
 
+from firmware.money.statement_values import Statement
 from firmware.owners.commands import Command
 from firmware.owners.policies import describe_policies
 from firmware.site.converter import BenchView
 from firmware.web import records
 from firmware.web.assets import asset_response
-from firmware.web.demo import DemoChange, DemoState
+from firmware.web.demo import DemoChange
 from firmware.web.endpoint import Call, Endpoint, json_response
 from firmware.web.guard import address_of, cookie_name
 from firmware.web.metrics import MEDIA_TYPE, render_metrics
@@ -78,7 +79,7 @@ async def demo(call: Call, body: DemoChange) -> Response:
         raise HTTPException(404, "Only `fairsun demo` has a world to change.")
     controls.change(body)
     _log_change(call, "the demo", body)
-    return json_response(controls.state())
+    return Response(status_code=204)
 
 
 async def sign_in(call: Call, body: SignIn) -> Response:
@@ -141,17 +142,17 @@ ENDPOINTS = (
         "/api/statement",
         records.statement,
         _SHARES,
-        records.Statement,
+        Statement,
         ("text/csv", "text/html"),
         cost=10,
     ),
     Endpoint("GET", "/api/bench", bench, ("admin",), list[BenchView]),
     Endpoint("GET", "/api/policies", policies, _ANY, dict[str, str]),
     Endpoint("POST", "/api/command", command, _SHARES, cost=CHANGE_COST),
-    Endpoint("POST", "/api/demo", demo, ("admin",), DemoState, cost=5),
+    Endpoint("POST", "/api/demo", demo, ("admin",), cost=5),
     Endpoint("POST", "/api/session", sign_in, None, cost=40),
     Endpoint("DELETE", "/api/session", sign_out, None),
-    Endpoint("GET", "/api/openapi.json", openapi, None, dict[str, object], cost=20),
+    Endpoint("GET", "/api/openapi.json", openapi, None, dict, cost=20),
     Endpoint("GET", "/metrics", metrics, _TOTALS, None, ("text/plain",), cost=5),
     Endpoint("GET", "/health", health, None, Health),
 )

@@ -21,7 +21,7 @@ _MEDIA_TYPES = {
 
 
 def asset_response(request: Request, name: str) -> Response:
-    path = _listing().get(name or "index.html")
+    path = listing().get(name or "index.html")
     if path is None:
         raise HTTPException(404, "No such page. /api/openapi.json lists the routes.")
     packed, tag = _load(path)
@@ -33,7 +33,7 @@ def asset_response(request: Request, name: str) -> Response:
 
 
 @cache
-def _listing() -> dict[str, Path]:
+def listing() -> dict[str, Path]:
     """A request picks from this list and never names a path, so it cannot leave the folder."""
     files = (path for path in _FOLDER.rglob("*") if path.suffix in _MEDIA_TYPES)
     return {path.relative_to(_FOLDER).as_posix(): path for path in files}

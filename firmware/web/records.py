@@ -12,11 +12,10 @@ from msgspec import Meta, Struct, structs
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
-from firmware.money.books import Totals
-from firmware.money.statement import Statement as Statement
+from firmware.money.books import Resolution, Totals
 from firmware.money.statement import make_statement, parse_period
 from firmware.money.statement_formats import as_csv, as_html
-from firmware.owners.flows import UWH_PER_WH
+from firmware.owners.flows import UWH_PER_WH, OwnerFlows
 from firmware.web.endpoint import JSON, Call
 from firmware.web.sharing import packed_response
 
@@ -27,7 +26,6 @@ _MEDIA_TYPES = {"json": JSON, "csv": "text/csv", "html": "text/html"}
 # A printable statement carries its own styles, and may run nothing.
 _PRINTABLE = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"
 
-Step = Literal["slot", "day", "month", "year"]
 Period = Annotated[
     str, Meta(description="2026, 2026-03, 2026-03-29 or FIRST..LAST, in the site's time zone.")
 ]
@@ -45,7 +43,7 @@ class OwnerQuery(SiteQuery, frozen=True, kw_only=True):
 
 class HistoryQuery(OwnerQuery, frozen=True, kw_only=True):
     period: Period
-    by: Annotated[Step, Meta(description="One row for each; a slot is 15 minutes.")] = "day"
+    by: Annotated[Resolution, Meta(description="One row for each; a slot is 15 minutes.")] = "day"
     format: Literal["json", "csv"] = "json"
 
 
@@ -131,9 +129,11 @@ def _headers(form: str, file_name: str) -> dict[str, str]:
 
 def _row(totals: Totals) -> HistoryRow:
     flows = structs.asdict(totals.flows)
+    if isinstance(totals.flows, OwnerFlows):
+        del flows["netting_uwh"]  # by the quarter-hour, it traces the neighbours' imports
     return HistoryRow(
         start_s=totals.start_s,
-        wh={name[:-4]: round(uwh / UWH_PER_WH, 3) for name, uwh in flows.items()},
+        wh={name.removesuffix("_uwh"): round(uwh / UWH_PER_WH, 3) for name, uwh in flows.items()},
         stored_wh=round(totals.stored_uwh / UWH_PER_WH, 3),
         bill=totals.bill,
         saving=totals.saving,

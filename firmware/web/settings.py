@@ -10,7 +10,7 @@ from drivers.files import MIB
 from drivers.settings import Settings, read_settings
 
 
-class WebSettings(Settings, kw_only=True):
+class WebSettings(Settings, frozen=True, kw_only=True):
     enabled: Annotated[bool, Meta(description="Serve the dashboard and the HTTP API.")] = True
     host: Annotated[
         str,

@@ -70,8 +70,9 @@ class Sources:
             return "starting"
         if any(site.stale for site in status.sites):
             return "stale"
-        parts = [*status.sites, *filter(None, [status.coordinator])]
-        levels = {finding.level for part in parts for finding in part.health}
+        levels = {finding.level for site in status.sites for finding in site.health}
+        if status.coordinator:
+            levels |= {finding.level for finding in status.coordinator.health}
         return "fault" if "fault" in levels else "warning" if "warning" in levels else "ok"
 
 

@@ -16,17 +16,17 @@ const STORIES = {
 
 const times = (volts, amps) => (volts === null || amps === null ? null : volts * amps);
 
-export function benchPage({ site, sitePicker }) {
+export function benchPage({ site }) {
   const bench = resource(address("bench", { site: site.name }), 0.3);
   const state = bench.data?.[0]?.state ?? "";
   return [
-    headline({ title: "Bench", picker: sitePicker, story: STORIES[state] ?? capital(state), chip: limitChip(site) }),
+    headline({ title: site.name, story: STORIES[state] ?? capital(state), chip: limitChip(site) }),
     h("div.cards", whenLoaded(bench, (views) => views.map((view) => [curveCard(view), stageCard(view)]))),
   ];
 }
 
 function curveCard(view) {
-  return card({ title: `I-V curve of ${view.name}`, width: "wide" },
+  return card({ title: `I-V curve of ${view.name}`, width: "wide", aside: h("small", "From the last sweep; the point is live") },
     stats(
       ["Panel voltage", quantity(view.panel_v, "V", 1)],
       ["Panel current", quantity(view.panel_a, "A", 2)],
@@ -52,7 +52,7 @@ function curves(view) {
       h("div", now.map(mark("neighbours"))),
       ticks.map((tick) => xTick(tick === 0 ? "0 V" : number(tick), x(tick))));
   };
-  return h("figure.chart", { role: "img", "aria-label": `Current and power against voltage. Peaks: ${view.peaks.length}.` },
+  return h("figure.chart.pair", { role: "img", "aria-label": `Current and power against voltage. Peaks: ${view.peaks.length}.` },
     plot("A", "home", ([, a]) => a, [], []),
     plot("W", "sun", ([v, a]) => v * a, view.peaks, volts.ticks),
     h("figcaption.legend",

@@ -2,7 +2,8 @@
 
 import { h } from "../lib/dom.js";
 import { capital, duration, inWords, number, percent, power, ratio } from "../lib/format.js";
-import { card, empty, headline, healthCard, meter, stats } from "../parts/blocks.js";
+import { card, empty, headline, meter, stats } from "../parts/blocks.js";
+import { faultNotice, healthCard } from "../parts/health.js";
 import { recentChart } from "../parts/recent.js";
 
 const OLD_REPORT_S = 120;
@@ -27,13 +28,14 @@ export function gridPage({ status }) {
   const fullest = grid.constraints.reduce((a, b) => (loadOf(b) > loadOf(a) ? b : a));
   return [
     headline({ title: grid.name, story: gridStory(grid), chip: CHIPS[grid.state] }),
+    faultNotice(grid.health),
     h("div.cards",
-      card({ title: "Constraints", width: "narrow" },
+      card({ title: "Constraints" },
         h("ul.list", grid.constraints.map(constraintRow)),
         status.left_out > 0 && h("small", `${number(status.left_out)} quieter constraints and sites are left out. /api/status has them all.`)),
-      card({ title: "The last moments", width: "wide", aside: h("small", capital(nameOf(fullest))) }, recent(fullest.id)),
       fairnessCard(grid),
-      healthCard(grid.health, "narrow")),
+      card({ title: "The last moments", width: "narrow", aside: h("small", capital(nameOf(fullest))) }, recent(fullest.id)),
+      healthCard(grid.health)),
   ];
 }
 
@@ -49,10 +51,11 @@ function constraintRow(constraint) {
   const { tone, words } = STATES[constraint.state];
   const exportW = constraint.export_w;
   return h("li.constraint",
-    h("div.line-item",
-      h("b", capital(nameOf(constraint)), constraint.parent && h("small", ` under ${constraint.parent}`)),
-      h("span.chip", { class: tone }, words)),
-    meter([[constraint.state === "slack" ? "grid" : tone, loadOf(constraint)]], true),
+    h("div",
+      h("div.line-item",
+        h("b", capital(nameOf(constraint)), constraint.parent && h("small", ` under ${constraint.parent}`)),
+        h("span.chip", { class: tone }, words)),
+      meter([[constraint.state === "slack" ? "grid" : tone, loadOf(constraint)]], true)),
     stats(
       [exportW < 0 ? "Import" : "Export", power(exportW && Math.abs(exportW))],
       ["Capacity", power(constraint.capacity_w)],

@@ -1,19 +1,16 @@
 // One owner's share: flows, savings, statements and choices.
 
-import { address, resource } from "../lib/api.js";
-import { dateAt, period, periodName, shift, startOf } from "../lib/calendar.js";
 import { h } from "../lib/dom.js";
-import { IDLE_W, duration, energy, money, percent, power, ratio, sum } from "../lib/format.js";
-import { historyAgeS } from "../lib/live.js";
+import { IDLE_W, duration, percent, power, ratio } from "../lib/format.js";
 import { linkTo } from "../lib/route.js";
-import { banner, card, empty, headline, healthCard, limitChip, picker, stats, whenLoaded } from "../parts/blocks.js";
+import { banner, card, headline, limitChip, picker } from "../parts/blocks.js";
 import { choicesCard } from "../parts/choices.js";
 import { flowDiagram } from "../parts/flow.js";
+import { healthCard } from "../parts/health.js";
 import { historyCard } from "../parts/history.js";
+import { savingsCard } from "../parts/savings.js";
 import { batteryNote, direction, gridNote, negated, story } from "../parts/story.js";
-import { todayCard, totalOf } from "../parts/today.js";
-
-const MONTHS_LISTED = 13;
+import { todayCard } from "../parts/today.js";
 
 export function ownerPage({ status, site, route }) {
   const owner = site.owners.find(({ name }) => name === route.owner) ?? site.owners[0];
@@ -26,7 +23,7 @@ export function ownerPage({ status, site, route }) {
       title: owner.name,
       picker: picker("Owner", names, owner.name, (name) => linkTo("owner", { site: site.name, owner: name })),
       story: story({ ...powers, whose: "your home" }),
-      chip: limitChip(site),
+      chip: limitChip(site, "the site is "),
     }),
     h("div.notices", notices(owner)),
     h("div.cards",
@@ -35,7 +32,7 @@ export function ownerPage({ status, site, route }) {
       savingsCard(site, owner.name, "narrow"),
       choicesCard(site, owner),
       historyCard(site, owner.name),
-      status.role === "owner" && site.health.length > 0 && healthCard(site.health, "full")),
+      status.role === "owner" && site.health.length > 0 && healthCard(site.health)),
   ];
 }
 
@@ -82,37 +79,4 @@ function flow(owner, { solarW, loadW, batteryW, neighboursW, gridW }, availableW
     { kind: "neighbours", name: "Neighbours", watts: neighboursW, note: direction(neighboursW, "lending to me", "borrowing from me") },
     { kind: "grid", name: "Grid", watts: gridW, note: gridNote(gridW) },
   ].filter(Boolean), 2000);
-}
-
-function savingsCard(site, owner, width) {
-  const today = dateAt(site.utc_s, site.timezone);
-  const first = shift("month", startOf("month", today), 1 - MONTHS_LISTED);
-  const subject = { site: site.name, owner };
-  const months = resource(address("history", { ...subject, period: `${first}..${today}`, by: "month" }), historyAgeS());
-  return card({ title: "Savings and statements", width }, whenLoaded(months, ({ rows, currency }) => {
-    if (!rows.length) return empty("Your first statement appears within a few minutes.");
-    const monthOf = (row) => dateAt(row.start_s, site.timezone);
-    const within = (span) => rows.filter((row) => monthOf(row).startsWith(period(span, today)));
-    const saved = (some) => money(sum(some, (row) => Number(row.saving)), currency);
-    return [
-      stats(["Saved this month", saved(within("month"))], ["Saved this year", saved(within("year"))]),
-      stats(
-        ["Lent this month", energy(totalOf(within("month"), "lend"))],
-        ["Borrowed this month", energy(totalOf(within("month"), "borrow"))]),
-      h("ul.list", [...rows].reverse().map((row) => statementRow(subject, monthOf(row), saved([row])))),
-      h("small", "Savings are against having no solar and no battery."),
-    ];
-  }));
-}
-
-function statementRow(subject, month, saved) {
-  const name = periodName("month", month);
-  const link = (text, format) => h("a.button", {
-    href: address("statement", { ...subject, period: period("month", month), format }),
-    target: format === "html" && "_blank",
-    "aria-label": `${text} for ${name}`,
-  }, text);
-  return h("li.line-item",
-    h("div", h("b", name), h("div", h("small", `Saved ${saved}`))),
-    h("div.row", link("Statement", "html"), link("CSV", "csv")));
 }

@@ -1,10 +1,11 @@
 // The whole site at a glance.
 
 import { h } from "../lib/dom.js";
-import { IDLE_W, inWords, percent, power, ratio, sum } from "../lib/format.js";
+import { IDLE_W, percent, power, ratio, sum } from "../lib/format.js";
 import { linkTo } from "../lib/route.js";
-import { card, headline, healthCard, limitChip, meter } from "../parts/blocks.js";
+import { card, headline, limitChip, meter } from "../parts/blocks.js";
 import { flowDiagram } from "../parts/flow.js";
+import { faultNotice, healthCard } from "../parts/health.js";
 import { historyCard } from "../parts/history.js";
 import { recentChart } from "../parts/recent.js";
 import { batteryNote, gridNote, negated, story } from "../parts/story.js";
@@ -14,13 +15,14 @@ export function sitePage({ site, sitePicker }) {
   const shared = site.owners.length > 1;
   return [
     headline({ title: site.name, picker: sitePicker, story: siteStory(site), chip: limitChip(site) }),
+    faultNotice(site.health),
     h("div.cards",
       card({ title: "Right now", width: "narrow" }, flow(site)),
       todayCard(site, null, { available: site.available_w, solar: site.solar_w, load: site.load_w }),
       shared && ownersCard(site),
       card({ title: "The last moments", width: shared ? "narrow" : "full" }, recent(site.name)),
       historyCard(site, null),
-      healthCard(site.health, "full")),
+      healthCard(site.health)),
   ];
 }
 
@@ -53,7 +55,7 @@ function flow(site) {
       kind: "grid", name: "Grid", watts: site.grid_w, note: gridNote(site.grid_w),
       fill: site.grid_w < 0 ? ratio(-site.grid_w, limitW) : null,
     },
-  ].filter(Boolean), ratedW / 2);
+  ].filter(Boolean), ratedW / 3);
 }
 
 function recent(name) {
@@ -85,10 +87,8 @@ function ownersCard(site) {
       h("div", h("b", owner.name), h("small", `${percent(owner.solar_share)} · ${owner.away ? "away" : owner.policy}`)),
       h("div",
         meter(supplies(owner).map(([kind, watts]) => [kind, ratio(watts, mostW)])),
-        h("small", inWords([
-          `Uses ${power(owner.demand_w)}`,
-          owner.capacity_wh > 0 && `is ${percent(owner.stored_wh / owner.capacity_wh)} charged`,
-        ]))),
+        h("small", `Makes ${power(owner.solar_w)} · uses ${power(owner.demand_w)}`,
+          owner.capacity_wh > 0 && ` · battery ${percent(owner.stored_wh / owner.capacity_wh)}`)),
       activity(owner))))));
 }
 

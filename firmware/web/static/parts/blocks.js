@@ -12,17 +12,18 @@ export function card({ title, width = "full", aside }, ...content) {
 
 export function headline({ title, picker, story, chip }) {
   return h("div.headline",
-    h("div", h("div.title", h("h1", title), picker), h("p", story)),
-    chip && h("span.chip.large", { class: chip.tone }, icon(chip.icon), chip.text));
+    h("div.title", h("h1", title), picker && [icon("open"), picker]),
+    chip && h("span.chip.large", { class: chip.tone }, icon(chip.icon), chip.text),
+    h("p", story));
 }
 
-export function limitChip(site) {
+export function limitChip(site, subject = "") {
   return site.binding
-    ? { tone: "warning", icon: "limit", text: capital(site.binding) }
+    ? { tone: "warning", icon: "limit", text: capital(subject + site.binding) }
     : { tone: "ok", icon: "ok", text: "Nothing is held back" };
 }
 
-/** A menu that opens another subject. With only one there is nothing to pick. */
+/** A menu, laid over the title, that opens another subject. With only one there is none. */
 export function picker(label, names, current, linkFor) {
   const onchange = (event) => location.assign(linkFor(event.target.value));
   return names.length > 1 && h("select", { "aria-label": label, onchange },
@@ -48,19 +49,4 @@ export const empty = (text) => h("p.empty", text);
 export function whenLoaded({ data, error }, draw) {
   if (error) return empty(error);
   return data ? draw(data) : empty("Loading…");
-}
-
-export function healthCard(findings, width) {
-  const order = ["fault", "warning", "ok"];
-  const sorted = [...findings].sort((a, b) => order.indexOf(a.level) - order.indexOf(b.level));
-  const troubles = sorted.filter(({ level }) => level !== "ok");
-  // A site may have dozens of meters. The troubled are always listed, the healthy while few.
-  const listed = sorted.slice(0, Math.max(6, troubles.length));
-  const summary = troubles.length ? `${troubles.length} to look at` : "All is well";
-  return card({ title: "Health", width, aside: h("span.chip", { class: troubles[0]?.level ?? "ok" }, summary) },
-    h("ul.list", listed.map(({ part, level, message, remedy }) => h("li.finding", { class: level },
-      h("span", { role: "img", "aria-label": level }, icon(level)),
-      h("div", h("b", capital(part)), " ", h("span.soft", message)),
-      remedy && level !== "ok" ? h("p.remedy", remedy) : null))),
-    sorted.length > listed.length && h("small", `${sorted.length - listed.length} more parts are well.`));
 }

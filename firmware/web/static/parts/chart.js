@@ -9,10 +9,10 @@ const cursors = new Map();
 /**
  * `columns` are `{label, tick}`. `series` are `{name, kind, shape, values, below}`, where `shape`
  * is "area", "ghost", "line", "dashed" or "bar" and a null value leaves a gap. The legend shows
- * the values of the column under the pointer or the arrow keys.
+ * the values of the column under the pointer or the arrow keys. The axis reaches `least` or more.
  */
-export function chart({ title, columns, series, format, unit }) {
-  const axis = verticalAxis(series, columns.length);
+export function chart({ title, columns, series, format, unit, least = 100 }) {
+  const axis = verticalAxis(series, columns.length, least);
   const cursor = cursors.get(title) < columns.length ? cursors.get(title) : null;
   const bars = series.filter((one) => one.shape === "bar");
   return h("figure.chart",
@@ -42,19 +42,19 @@ export function scale(low, high, count = 4) {
 
 export function gridLines({ ticks, step, y }, unit) {
   const [divisor, prefix] = ticks.at(-1) >= 1000 ? [1000, "k"] : [1, ""];
-  const label = (tick) => number(Math.abs(tick) / divisor, step < divisor ? 1 : 0);
+  const label = (tick) => number(tick / divisor, Math.max(0, -Math.floor(Math.log10(step / divisor))));
   return h("div.rules", { "aria-hidden": "true" }, h("span.unit", prefix + unit),
     ticks.map((tick) => h("div.rule", { class: tick === 0 && "zero", style: `top: ${y(tick)}%` },
       h("span", label(tick)))));
 }
 
-function verticalAxis(series, count) {
+function verticalAxis(series, count, least) {
   const bars = series.filter((one) => one.shape === "bar");
   const ends = series.filter((one) => one.shape !== "bar").flatMap((one) => one.values);
   for (let index = 0; index < count; index++) {
     ends.push(stacked(bars.filter((one) => one.below), index), stacked(bars.filter((one) => !one.below), index));
   }
-  return scale(Math.min(0, ...ends), Math.max(100, ...ends), 5);
+  return scale(Math.min(0, ...ends), Math.max(least, ...ends), 5);
 }
 
 const stacked = (bars, index) => sum(bars, (one) => (one.values[index] ?? 0) * (one.below ? -1 : 1));
@@ -63,7 +63,7 @@ function bar(one, bars, { y }) {
   const under = bars.slice(0, bars.indexOf(one)).filter((other) => other.below === one.below);
   const boxes = one.values.map((value, index) => {
     const [base, top] = [stacked(under, index), stacked([...under, one], index)];
-    return value > 0 ? `M${index + 0.14} ${y(base)}h0.72V${y(top)}h-0.72z` : "";
+    return value ? `M${index + 0.14} ${y(base)}h0.72V${y(top)}h-0.72z` : "";
   });
   return h("path.bar", { class: one.below && "below", d: boxes.join("") });
 }
@@ -75,12 +75,23 @@ function curve({ shape, values }, { y }) {
     if (values[index - 1] == null) runs.push([]);
     runs.at(-1).push([index + 0.5, y(value)]);
   });
-  const line = (run) => `M${run.join("L")}h0`;
-  const filled = (run) => `${line(run)}V${y(0)}H${run[0][0]}z`;
+  const filled = (run) => `${smooth(run)}V${y(0)}H${run[0][0]}z`;
   return [
     ["area", "ghost"].includes(shape) && h("path.fill", { class: shape, d: runs.map(filled).join("") }),
-    h("path.stroke", { class: shape, d: runs.map(line).join("") }),
+    h("path.stroke", { class: shape, d: runs.map(smooth).join("") }),
   ];
+}
+
+/** A curve through the points that never overshoots them, so it shows no power that was not there. */
+function smooth(points) {
+  const rise = (index) => (points[index + 1]?.[1] ?? NaN) - (points[index]?.[1] ?? NaN);
+  const slopes = points.map((_, index) => {
+    const [before, after] = [rise(index - 1), rise(index)];
+    return before * after > 0 ? (2 * before * after) / (before + after) : 0;
+  });
+  const spans = points.slice(1).map(([x, y], index) =>
+    `C${x - 2 / 3} ${points[index][1] + slopes[index] / 3} ${x - 1 / 3} ${y - slopes[index + 1] / 3} ${x} ${y}`);
+  return `M${points[0]}${spans.join("")}h0`;
 }
 
 function steering(title, count) {

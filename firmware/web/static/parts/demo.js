@@ -11,8 +11,8 @@ let failure = null;
 
 async function change(body) {
   try {
-    const state = await request(address("demo"), { method: "POST", body });
-    live.status.demo = state;
+    await request(address("demo"), { method: "POST", body });
+    Object.assign(live.status.demo, body); // at once, ahead of the next status
     failure = null;
   } catch (error) {
     failure = error.message;

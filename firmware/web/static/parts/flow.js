@@ -5,12 +5,12 @@ import { IDLE_W, clamp, power, sum } from "../lib/format.js";
 import { ICONS } from "./icons.js";
 
 const CENTRE = { x: 200, y: 190 };
-const RADIUS = 38;
-const WIDEST = 30;
+const RADIUS = 41;
+const WIDEST = 40;
 const PLACES = {
   four: { sun: [200, 84], battery: [62, 190], grid: [338, 190], home: [200, 296] },
   five: {
-    sun: [200, 84], battery: [62, 160], grid: [338, 160], home: [125, 296], neighbours: [275, 296],
+    sun: [200, 84], battery: [62, 152], grid: [338, 152], home: [125, 296], neighbours: [275, 296],
   },
 };
 
@@ -83,14 +83,14 @@ function place(node) {
   const above = node.kind === "sun";
   const idle = Math.abs(node.watts ?? 0) < IDLE_W;
   return h("g.node", { class: `${node.kind} ${idle ? "idle" : ""}`, transform: `translate(${node.x} ${node.y})` },
-    h("circle.disc", { r: RADIUS + 5 }),
+    h("circle.disc", { r: RADIUS + 4 }),
     h("circle.rim", { r: RADIUS }),
     h("circle.ring", {
       r: RADIUS, pathLength: 1, transform: "rotate(-90)",
       style: `stroke-dashoffset: ${1 - clamp(node.fill ?? (idle ? 0 : 1))}`,
     }),
-    h("path.glyph", { d: ICONS[node.kind], transform: "translate(-12 -25)" }),
+    h("path.glyph", { d: ICONS[node.kind], transform: "translate(-12 -26)" }),
     h("text.value", { y: 17 }, size(node)),
-    h("text.name", { y: above ? -66 : 60 }, node.name),
-    h("text.note", { y: above ? -50 : 76 }, node.note ?? ""));
+    h("text.name", { y: above ? -70 : 63 }, node.name),
+    h("text.note", { y: above ? -53 : 80 }, node.note ?? ""));
 }

@@ -34,7 +34,7 @@ export function historyCard(site, owner) {
   const start = startOf(span, chosen.date ?? today);
   const query = { site: site.name, owner, period: period(span, start), by: STEPS[span] };
   const history = resource(address("history", query), 4 * historyAgeS());
-  const aside = h("div.row",
+  const aside = h("div.row.periods",
     h("div.segments", { role: "group", "aria-label": "Length of the period" }, Object.keys(STEPS).map((each) =>
       h("button", { "aria-pressed": String(each === span), onclick: () => choose({ span: each }) }, capital(each)))),
     h("div.stepper",

@@ -23,6 +23,7 @@ export const ICONS = {
   fault: `${RING}M9 9l6 6M15 9l-6 6`,
   theme: `${RING}M12 3v18M12 9l4.5-4.5M12 14.5l7.3-7.3M12 20l8.8-8.8`,
   leave: "M10 4H5v16h5M10 12h10M16 8l4 4l-4 4",
+  open: "M6 9.5l6 6l6-6",
   previous: "M14.5 6l-6 6l6 6",
   next: "M9.5 6l6 6l-6 6",
   download: "M12 4v11M7.5 11l4.5 4.5l4.5-4.5M5 20h14",

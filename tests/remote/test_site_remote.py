@@ -1,0 +1,178 @@
+import json
+import logging
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from msgspec import structs
+
+from firmware.money.ledger import Lifetime
+from firmware.owners.flows import SiteFlows
+from firmware.remote import topics
+from firmware.remote.settings import RemoteSettings
+from firmware.remote.site_remote import ANNOUNCEMENTS_A_CYCLE, SiteRemote
+from hal_sim.devices.bus import MemoryBroker
+from tests.remote.home_assistant import TOPIC, check_device, shown
+from tests.web.sites import make_site, owner_status, run
+
+SITE = "maple court"
+DISCOVERY = topics.discovery_topic("homeassistant", SITE)
+
+
+class Rig:
+    """A site and a listener on an in-memory broker."""
+
+    def __init__(self, virtual=None, **settings):
+        self.virtual = virtual or make_site()
+        broker = MemoryBroker(self.virtual.clock)
+        self.bus, self.client, self.heard = broker.connect(), broker.connect(), []
+        self.client.subscribe("#", self.heard.append)
+        self.remote = SiteRemote(RemoteSettings(**settings), self.virtual.site, self.bus)
+
+    def cycles(self, count):
+        for _ in range(count):
+            run(self.virtual, 1)
+            self.remote.publish()
+
+    def on(self, topic):
+        return [
+            each.payload and json.loads(each.payload) for each in self.heard if each.topic == topic
+        ]
+
+    def send(self, payload=None, owner="flat-1", **changes):
+        """The replies to one command."""
+        fields = {
+            "version": 1,
+            "id": "a",
+            "expires_utc_s": self.virtual.site.status.utc_s + 60,
+            "command": {"kind": "preferences", "policy": "solo"},
+        }
+        self.heard.clear()
+        payload = payload or json.dumps(fields | changes).encode()
+        self.client.publish(topics.command_topic(SITE, owner), payload)
+        return self.on(topics.reply_topic(SITE, owner))
+
+    def policy(self, owner="flat-1"):
+        return owner_status(self.virtual, owner).policy
+
+
+def test_state_keeps_its_own_pace_and_the_sites_holds_no_owner():
+    rig = Rig(interval_s=5)
+    rig.cycles(11)
+    states = rig.on(topics.state_topic(SITE))
+    assert [state["utc_s"] - states[0]["utc_s"] for state in states] == [0, 5, 10]
+    assert "owners" not in states[0]
+    assert len(rig.on(DISCOVERY)) == 1
+
+
+def test_counters_are_unknown_until_read_and_never_fall(monkeypatch):
+    rig = Rig(interval_s=1)
+    for uwh in (None, 5e9, 4e9, None, 6e9):
+        lifetime = uwh and Lifetime(SiteFlows(solar_uwh=int(uwh)), {})
+        monkeypatch.setattr(rig.virtual.site.ledger, "lifetime", lambda known=lifetime: known)
+        rig.cycles(1)
+    (config,) = rig.on(DISCOVERY)
+    counts = [shown(config, state)["solar_energy"] for state in rig.on(topics.state_topic(SITE))]
+    assert counts == ["None", "5.0", "5.0", "5.0", "6.0"]
+
+
+def test_an_unknown_reading_is_unknown_to_home_assistant_and_not_zero():
+    rig = Rig()
+    site = rig.virtual.site
+    battery = structs.replace(site.status.battery, soc=None, power_w=None)
+    site.status = structs.replace(site.status, grid_w=None, battery=battery)
+    rig.remote.publish()
+    states = shown(*rig.on(DISCOVERY), *rig.on(topics.state_topic(SITE)))
+    assert {states[key] for key in ("grid_power", "battery_power", "battery_level")} == {"None"}
+    assert (states["problem"], states["limit"][:14]) == ("OFF", "held to 1.2 kW")
+
+
+def test_a_site_with_no_battery_or_commands_announces_neither():
+    rig = Rig(make_site(battery=None), commands=False)
+    rig.cycles(1)
+    for owner in (None, "flat-1"):
+        topic = topics.discovery_topic("homeassistant", SITE, owner)
+        (config,) = rig.on(topic)
+        check_device(topic, config)
+        assert not any(word in json.dumps(config).lower() for word in ("battery", "command"))
+    assert (rig.send(), rig.policy()) == ([], "share")
+
+
+def test_discovery_is_spread_over_cycles_and_repeated_after_a_reconnect():
+    rig = Rig(make_site([f"flat-{number}" for number in range(20)]))
+
+    def announced():
+        return sum(each.topic.startswith("homeassistant/") for each in rig.heard)
+
+    rig.cycles(1)
+    assert announced() == ANNOUNCEMENTS_A_CYCLE
+    rig.cycles(4)
+    assert announced() == 21
+    rig.bus.set_cut(True)
+    rig.bus.set_cut(False)
+    rig.cycles(4)
+    assert announced() == 42
+    assert sum(each.payload == b"online" for each in rig.heard) == 2
+
+
+def test_an_owner_who_leaves_is_removed_from_home_assistant():
+    rig = Rig()
+    rig.cycles(1)
+    site = rig.virtual.site
+    staying = structs.replace(site.config, owner=site.config.owner[:1])
+    site.change_owners(staying, {"flat-1": site.parts.owner_meters["flat-1"]})
+    rig.cycles(3)
+    announcement, removal = rig.on(topics.discovery_topic("homeassistant", SITE, "flat-2"))
+    assert (bool(announcement), removal) == (True, b"")
+
+
+def test_a_repeated_command_is_confirmed_and_not_done_twice(caplog):
+    rig = Rig()
+    with caplog.at_level(logging.INFO, "firmware.remote"):
+        assert rig.send() == [{"version": 1, "id": "a", "ok": True, "error": None}]
+    assert "changed owner 'flat-1': Preferences(policy='solo'" in caplog.text
+    rig.send(id="b", command={"kind": "preferences", "policy": "share-first"})
+    assert rig.send()[0]["ok"]
+    assert rig.policy() == "share-first"
+    rig.send(owner="flat-2")  # ids are each owner's own
+    assert rig.policy("flat-2") == "solo"
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ({"expires_utc_s": 1}, "clocks"),
+        ({"expires_utc_s": 1e12}, "clocks"),
+        ({"version": 2}, "version"),
+        ({"id": ""}, "id"),
+        ({"command": {"kind": "preferences", "policy": "greedy"}}, "greedy"),
+        ({"command": {"kind": "preferences", "policy": "solo", "owner": "flat-2"}}, "owner"),
+        ({"payload": b'{"kind": "resume"}'}, "id"),
+        ({"payload": b"\xff"}, "malformed"),
+        ({"payload": b" " * 5000}, "at most"),
+    ],
+)
+def test_a_bad_command_is_refused_with_its_reason(fault, words):
+    rig = Rig()
+    (reply,) = rig.send(**fault)
+    assert not reply["ok"]
+    assert words in reply["error"]
+    assert rig.policy() == "share"
+
+
+def test_a_flood_is_refused_and_does_not_silence_another_owner():
+    rig = Rig()
+    replies = [reply for number in range(500) for reply in rig.send(id=str(number))]
+    assert len(replies) < 30
+    assert "Too many" in replies[-1]["error"]
+    assert rig.send(owner="flat-2")[0]["ok"]
+
+
+@given(
+    st.lists(st.text("a_%2F/+# é", min_size=1, max_size=4), min_size=2, max_size=30, unique=True)
+)
+def test_any_names_get_valid_discovery_topics_of_their_own(names):
+    names += ["a b", "a_20b", "a%20b"]
+    found = {topics.discovery_topic("homeassistant", names[0], name) for name in names}
+    assert len(found) == len(set(names))
+    assert all(map(TOPIC.fullmatch, found))

@@ -1,0 +1,45 @@
+"""A real site on a virtual clock, for the tests of the web server and of MQTT."""
+
+from itertools import count
+
+from msgspec import structs
+
+from firmware.owners.settings import OwnerSettings
+from firmware.site.settings import ExportSettings
+from hal_sim.demo.sites import SITES
+from hal_sim.demo.town import MIDNIGHT_UTC_S
+from hal_sim.surroundings import load_surroundings
+from hal_sim.virtual_site import VirtualSite
+
+TODAY = "2026-06-17"
+AWKWARD = '=2+2 <img src=x> "a/+/#" {{b}} [red]é\\'
+
+
+def make_site(owners=("flat-1", "flat-2", AWKWARD), **changes):
+    """The demo's largest site, on its own, half a minute after it started."""
+    example = SITES[0]
+    config = structs.replace(
+        example,
+        name="maple court",
+        owner=tuple(OwnerSettings(name=name, meter=example.meter) for name in owners),
+        grid=None,
+        export=ExportSettings(limit_w=1200),
+    )
+    config = structs.replace(config, **changes)
+    site = VirtualSite(
+        config, load_surroundings(config.sim), count(), midnight_utc_s=MIDNIGHT_UTC_S
+    )
+    run(site, 30)
+    return site
+
+
+def run(virtual, seconds):
+    for _ in range(seconds):
+        virtual.site.step()
+        virtual.advance(1.0)
+    virtual.close_books()
+
+
+def owner_status(virtual, name):
+    run(virtual, 1)
+    return next(owner for owner in virtual.site.status.owners if owner.name == name)
