@@ -60,7 +60,10 @@ def restore(backup: Path, path: Path, zone: tzinfo, *, merge: bool) -> tuple[int
         raise FairsunError(f"{backup}: no such file. Check the path.")
     if path.exists() and path.samefile(backup):
         raise FairsunError(f"{path} is the ledger itself. Name a backup of it.")
-    _refuse_damage(backup, verify(Books(backup, zone)).problems)
+    verdict = verify(Books(backup, zone))
+    _refuse_damage(backup, verdict.problems)
+    if not verdict.slots:
+        raise FairsunError(f"{backup} holds no slots, so it was not restored. Use another backup.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         kept = _keep_a_copy(path, zone) if path.exists() else None
@@ -90,7 +93,7 @@ def _refuse_damage(location: Location, problems: list[str]) -> None:
         )
 
 
-def _keep_a_copy(path: Path, zone: tzinfo) -> Path | None:
+def _keep_a_copy(path: Path, zone: tzinfo) -> Path:
     try:
         with snapshot(path) as db:
             read_lifetime(db, read_journal(db))

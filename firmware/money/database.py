@@ -51,7 +51,9 @@ class TooNewError(Exception):
     """A later release wrote the file. It is sound, so it must be left alone."""
 
 
-FAILURES = (sqlite3.Error, OSError, zlib.error, msgspec.DecodeError, DamagedError, TooNewError)
+# SQLite's complaint about a damaged schema may quote bytes that are not text.
+_UNREADABLE = (DamagedError, zlib.error, msgspec.DecodeError, UnicodeDecodeError)
+FAILURES = (sqlite3.Error, OSError, TooNewError, *_UNREADABLE)
 
 
 def error_code(error: Exception) -> int:
@@ -60,9 +62,13 @@ def error_code(error: Exception) -> int:
 
 
 def is_damage(error: Exception) -> bool:
-    if isinstance(error, sqlite3.Error):
-        return error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-    return not isinstance(error, OSError | TooNewError)
+    """As against a disk that is full, read-only, busy or gone, which may come right by itself."""
+    codes = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CONSTRAINT
+    return (
+        isinstance(error, _UNREADABLE)
+        or error_code(error) in codes
+        or str(error) in ("unsupported file format", "integer overflow")
+    )
 
 
 def connect(location: Location, options: str) -> Connection:

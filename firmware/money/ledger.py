@@ -69,7 +69,7 @@ class Ledger:
         self._db: Connection | None = None
         self._inode: int | None = None
         self._counters: Accounts | None = None
-        self._damaged = False
+        self._damaged_inode: int | None = None
         self._fault: Finding | None = None
         self._set_aside: list[Path] = []
         self._undated = False
@@ -171,10 +171,11 @@ class Ledger:
     def _write(
         self, spans: list[Span], utc_offset_s: float | None, state: Mapping[str, bytes]
     ) -> None:
-        if self._damaged and self._path:
+        # A restore may have replaced the damaged file meanwhile.
+        if self._path and self._damaged_inode and self._damaged_inode == _inode(self._path):
             self._disconnect()
             repair.rebuild(self._path, self.books.zone)
-            self._damaged = False
+        self._damaged_inode = None
         db = self._connection()
         with transaction(db):
             counters = self._bookkeeper.book(db, spans, utc_offset_s, state, self._counters or {})
@@ -200,15 +201,15 @@ class Ledger:
         message = f"The ledger cannot be written: {error}. New entries wait in memory."
         if not self._fault or self._fault.message != message:
             log.error("%s", message)
-        self._damaged |= is_damage(error)
-        advice = "It will be rebuilt within a minute." if is_damage(error) else remedy(error)
-        self._fault = Finding(self.name, "fault", message, advice)
+        self._fault = Finding(self.name, "fault", message, remedy(error))
+        if is_damage(error):
+            self._note_damage()
         # Otherwise the connection stays: reopening could revive a commit that seemed to fail.
         if error_code(error) == sqlite3.SQLITE_READONLY:
             self._disconnect()
 
     def _note_damage(self) -> None:
-        self._damaged = True
+        self._damaged_inode = _inode(self._path)
         self._fault = Finding(
             self.name, "fault", "The ledger is damaged.", "It will be rebuilt within a minute."
         )
@@ -222,4 +223,7 @@ def _largest(accounts: Accounts) -> int:
 
 
 def _inode(path: Path | None) -> int | None:
-    return path.stat().st_ino if path and path.exists() else None
+    try:
+        return path.stat().st_ino if path else None
+    except OSError:
+        return None

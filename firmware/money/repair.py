@@ -41,10 +41,8 @@ def damaged_files(path: Path) -> list[Path]:
         return []
 
 
-def rebuild(path: Path, zone: tzinfo) -> Path | None:
+def rebuild(path: Path, zone: tzinfo) -> Path:
     """Returns the damaged file's new name."""
-    if not path.exists():
-        return None
     draft = _draft(path)
     remove_database(draft)
     try:

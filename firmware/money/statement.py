@@ -10,7 +10,7 @@ from decimal import Decimal, localcontext
 from msgspec.structs import replace
 
 from drivers.errors import FairsunError, suggestion
-from firmware.money.balance import stored_change
+from firmware.money.balance import imbalances, stored_change
 from firmware.money.bills import EXACT, LENDING, charges, cost, cost_without_solar
 from firmware.money.books import Books
 from firmware.money.entries import BOOKED_MS, EMPTY, ESTIMATED_MS, SITE, columns_of
@@ -145,7 +145,7 @@ def make_statement(
         owners=owners,
         meter=replace(meter, name=site_name),
         payments=payments,
-        notes=list(_notes(meter, hours, _hours(tally.estimated_price_ms))),
+        notes=list(_notes(tally, meter, hours)),
     )
     return whole if owner is None else only_for(owner, whole)
 
@@ -226,11 +226,13 @@ def _lending_payments(owners: list[Account]) -> Iterator[Payment]:
         yield Payment(payer, payee, amount)
 
 
-def _notes(meter: Account, hours: float, estimated_price_hours: float) -> Iterator[str]:
+def _notes(tally: _Tally, meter: Account, hours: float) -> Iterator[str]:
+    if imbalances(tally.entry.accounts):
+        yield "These books do not balance. Run `fairsun ledger verify` before anyone pays."
     if abs(meter.booked_hours - hours) >= 0.05:
-        yield f"The ledger holds {meter.booked_hours:g} hours for this period of {hours:g}."
-    if estimated_price_hours:
-        yield f"Missing day-ahead prices are estimated for {estimated_price_hours:g} hours."
+        yield f"The ledger holds {meter.booked_hours:g} h for this period of {hours:g} h."
+    if guessed := _hours(tally.estimated_price_ms):
+        yield f"Missing day-ahead prices are estimated for {guessed:g} h."
 
 
 def _natural_order(name: str) -> tuple[bool, str, str]:

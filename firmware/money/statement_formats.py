@@ -84,7 +84,7 @@ def sections(statement: Statement) -> Iterator[Section]:
 
 
 def _notes(statement: Statement, account: Account) -> list[str]:
-    estimated = f"{account.estimated_hours:g} hours are estimated, as readings were missing."
+    estimated = f"Readings were missing for {account.estimated_hours:g} h, which are estimated."
     return statement.notes + ([estimated] if account.estimated_hours else [])
 
 

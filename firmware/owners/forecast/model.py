@@ -161,14 +161,18 @@ class Model:
             return
         rows = self._features(outlook.profiles, self._known, spare_rows=1)
         rows[:, -1] = values
+        has_weather = not math.isnan(weather)
+        if has_weather:
+            rows[:, _WEATHER] = outlook.at_zero + outlook.slope * weather
         usable = ~np.isnan(values + usual)
-        # Its busiest hour stands in for the size of a home that has been empty.
-        size = np.maximum(self._level, np.abs(outlook.profiles).max(axis=0) / 8)[usable] + 1.0
-        rows = rows[:, :, usable] / size
-        self._plain.learn(rows)
-        if not math.isnan(weather):
-            rows[:, _WEATHER] = (outlook.at_zero + outlook.slope * weather)[usable] / size
+        rows = rows[:, :, usable]
+        # No feature may dwarf the size, or one wild reading would outweigh every other home.
+        largest = np.abs(rows[:, :_WEATHER]).max(axis=1, keepdims=True)
+        rows /= np.maximum(self._level[usable], largest / 8) + 1.0
+        if has_weather:
             self._with_weather.learn(rows)
+            rows[:, _WEATHER] = 0.0
+        self._plain.learn(rows)
 
     def _note_surprise(self, surprise: Floats, usual: Floats) -> None:
         latest = np.where(np.isnan(surprise), 0.0, np.array([surprise, usual]))
