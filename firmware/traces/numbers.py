@@ -88,12 +88,11 @@ def _parse_cell(text: str, mark: str) -> tuple[float, str]:
 
 
 def _proven_mark(whole: str) -> str | None:
-    proven = [
-        mark
-        for mark, proof in _PROVES.items()
-        if (mark in whole or whole.count(_OTHER_MARK[mark]) >= 2) and proof.search(whole[:50_000])
-    ]
-    return max(proven, key=lambda mark: len(_PROVES[mark].findall(whole[:5000])), default=None)
+    for part in (whole[: whole.find("\n", 1000) + 1], whole) if re.search("[.,]", whole) else ():
+        proofs = {mark: len(proof.findall(part)) for mark, proof in _PROVES.items()}
+        if any(proofs.values()):
+            return max(proofs, key=proofs.__getitem__)
+    return None
 
 
 def _decimal_mark(

@@ -1,11 +1,12 @@
 """Plain tables, such as a list of homes or of transformers."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from drivers.errors import FairsunError
 from firmware.traces import words
 from firmware.traces.arrays import Floats
 from firmware.traces.context import Context, listed, quoted
@@ -18,10 +19,15 @@ from firmware.traces.sources import load, open_document
 from firmware.traces.units import find_unit
 
 
+class MissingColumnError(FairsunError):
+    """The file is not the kind of table that was asked for."""
+
+
 @dataclass(frozen=True)
 class Table:
     _body: Sheet
     _positions: dict[str, int]
+    _headings: list[str]
     _context: Context
 
     def __len__(self) -> int:
@@ -37,7 +43,25 @@ class Table:
     def where(self, row: int) -> str:
         return self._context.where(self._body.lines[row])
 
+    def require(self, column: str) -> None:
+        _require(column, self._positions, self._headings, self._context)
+
+    def rewritten(self, column: str, rewrite: Callable[[str], str]) -> "Table":
+        columns, position = list(self._body.columns), self._positions[column]
+        columns[position] = columns[position].rewritten(map(rewrite, columns[position].texts))
+        return replace(self, _body=self._body.with_columns(columns))
+
+    def counts(self, column: str, *, blank: float | None = None) -> Floats:
+        counts = self.numbers(column, high=100_000, blank=blank)
+        if (broken := counts % 1 > 0).any():
+            raise FairsunError(
+                f"{self.where(int(broken.argmax()))}: {column} must be a whole number."
+            )
+        return counts
+
     def texts(self, column: str) -> list[str]:
+        if column not in self:
+            return [""] * len(self)
         cells = self._body.columns[self._positions[column]]
         texts = [check_name(text, self._context) for text in cells.texts]
         return [texts[code] for code in cells.codes.tolist()]
@@ -61,7 +85,7 @@ class Table:
         if numbers.units and (wanted := find_unit(column)):
             units = [find_unit(text) or wanted for text in numbers.units.texts]
             scales = [
-                u.scale / wanted.scale if u.summed == wanted.summed else np.nan for u in units
+                u.scale / wanted.scale if u.kind == wanted.kind else np.nan for u in units
             ]
             values = values * np.array(scales)[numbers.units.codes]
         excused = (cells.codes == 0) & (blank is not None)
@@ -90,7 +114,7 @@ def read_table(
     context = Context(str(path), options or ReadOptions())
     document = open_document(load(path, context), context)
     if isinstance(document, str):
-        raise context.error("not a table. Save it as CSV or xlsx.")
+        raise MissingColumnError(f"{path}: not a table. Save it as CSV or xlsx.")
     names = {name: name for name in [*required, *optional]} | dict(aliases or {})
     known = {_key(heading): name for heading, name in names.items()}
     rows = [(sheet, top) for sheet in document.values() for top in range(min(len(sheet), TOP_ROWS))]
@@ -103,13 +127,19 @@ def read_table(
         raise context.error("the table is empty. Export it again.")
     sheet, top = max(rows, key=merit)
     positions = _positions(sheet, top, known, context)
-    if missing := [name for name in required if name not in positions]:
-        headings = listed(list(filter(None, sheet.row(top))), 8)
-        raise context.error(
-            f"no column is headed {quoted(missing[0])}. The headings are {headings}."
+    for name in required:
+        _require(name, positions, sheet.row(top), context)
+    return Table(
+        _body(sheet, top, list(positions.values()), context), positions, sheet.row(top), context
+    )
+
+
+def _require(name: str, positions: dict[str, int], headings: list[str], context: Context) -> None:
+    if name not in positions:
+        raise MissingColumnError(
+            f"{context.source}: no column is headed {quoted(name)}. "
+            f"The headings are {listed(list(filter(None, headings)), 8)}."
         )
-    body = _body(sheet, top, list(positions.values()), context)
-    return Table(body, positions, context)
 
 
 def _key(heading: str) -> str:

@@ -230,7 +230,7 @@ def _with_units(series: Series, written: Column) -> Iterator[Series]:
     kinds: dict[tuple[Quantity, bool] | None, list[int]] = {}
     for code in used:
         unit = units[code]
-        kinds.setdefault(unit and (unit.quantity, unit.summed), []).append(code)
+        kinds.setdefault(unit and unit.kind, []).append(code)
     if len(kinds) == 2 and None in kinds:  # a bare 0 among 1.2 kWh
         bare = kinds.pop(None)
         next(iter(kinds.values())).extend(bare)

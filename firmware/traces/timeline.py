@@ -107,7 +107,7 @@ def _sources(block: Block) -> tuple[list[_Source], list[_Source], set[int]]:
 def _is_day_fraction(column: Column, heading: str) -> bool:
     if not re.fullmatch(r"(?:(?:start|end) )?(?:time|uhrzeit|tijd)", words.plain(heading)):
         return False
-    return len(column.texts) > 2 and bool((as_floats(column.texts[1:]) <= 1).all())
+    return len(column.texts) > 2 and bool((as_floats(column.texts[1:200]) <= 1).all())
 
 
 def _says_utc(heading: str) -> bool:

@@ -17,6 +17,11 @@ class Unit:
     summed: bool = False  # an amount of energy, in joules once scaled, not a mean
     zero: float = 0.0
 
+    @property
+    def kind(self) -> tuple[Quantity, bool]:
+        """Units of one kind convert by their scales."""
+        return self.quantity, self.summed
+
 
 NO_UNIT = Unit("", Quantity.OTHER)
 _OTHER = Unit("other", Quantity.OTHER)
@@ -51,7 +56,7 @@ _PRICE = re.compile(
 )
 _OTHER_SYMBOL = re.compile(
     rf"{_EDGE}(?:[km]?va(?:rh?|h)?|hz|m3|therms?|ccf|kg|hpa|m/s|kwp|{_CURRENCY})(?![^\W_])"
-    r"|[%$€£¥]|(?:^|[(\[])(?:v|a|l|p|s|ah|pf)(?:$|[)\]])",
+    r"|[%°$€£¥]|(?:^|[(\[])(?:v|a|l|p|s|ah|pf)(?:$|[)\]])",
     re.I,
 )
 _DEGREES = re.compile(
