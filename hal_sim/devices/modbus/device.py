@@ -79,7 +79,7 @@ class SimulatedDevice:
         self.import_wh = 1_234_500.0
         self.export_wh = 678_900.0
         self._deadlines_s: dict[str, float] = {}
-        self._window_w: tuple[float, float] | None = None
+        self.window_w: tuple[float, float] | None = None
         self.power_on()
 
     def power_on(self) -> None:
@@ -135,8 +135,8 @@ class SimulatedDevice:
         return ended
 
     def confine_battery(self, lowest_w: float, highest_w: float) -> None:
-        if self.plant.battery and self._window_w != (lowest_w, highest_w):
-            self._window_w = (lowest_w, highest_w)
+        if self.plant.battery and self.window_w != (lowest_w, highest_w):
+            self.window_w = (lowest_w, highest_w)
             self.plant.battery.confine(lowest_w, highest_w)
 
     def limit_output(self, percent: float) -> None:

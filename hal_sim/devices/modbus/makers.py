@@ -42,7 +42,8 @@ class VictronGx(SimulatedDevice):
     def measure(self) -> None:
         plant = self.plant
         for phase, share in enumerate((0.5, 0.3, 0.2)):
-            self.holding.put(811 + phase, "H", plant.solar_w / 2 * share)
+            self.holding.put(808 + phase, "H", plant.solar_w / 10 * share)
+            self.holding.put(811 + phase, "H", plant.solar_w * 0.4 * share)
             self.holding.put(820 + phase, "h", plant.grid_w * share)
         self.holding.put(850, "H", plant.solar_w / 2)
         self.holding.put(842, "h", -plant.battery_w)
@@ -108,24 +109,25 @@ class SungrowSh(SimulatedDevice):
 
 
 class Deye(SimulatedDevice):
-    """Self-consumption shaped by a time-of-use table, of which the fourth slot is in force."""
+    """Self-consumption shaped by a time-of-use table of six slots."""
 
     BATTERY_V, GRID_HZ, GRID_W, PANELS_W, PANELS_KWH = 183, 79, 169, 186, 96
     BATTERY_W, GRID_CHARGE_A, TIMER = 190, 230, 248
+    PANEL_SHARES: tuple[float, ...] = (0.5, 0.3, 0.2)
     _VOLTS = 51.2
-    _SLOT = 3
+    _SLOT_S = 4 * 3600
 
     def power_on(self) -> None:
         self.holding.fill(range(max(self.PANELS_W + 4, self.TIMER + 32)))
         self.writable = set(range(self.GRID_CHARGE_A, self.TIMER + 32))
-        self.holding[self.GRID_CHARGE_A] = 40
+        self.holding[self.GRID_CHARGE_A] = 25
 
     def measure(self) -> None:
         plant, registers = self.plant, self.holding
         registers.put(self.GRID_HZ, "H", 5000)
         registers.put(self.GRID_W, "h", plant.grid_w)
-        registers.put(self.PANELS_W, "H", plant.solar_w * 0.6)
-        registers.put(self.PANELS_W + 1, "H", plant.solar_w * 0.4)
+        for address, share in enumerate(self.PANEL_SHARES, self.PANELS_W):
+            registers.put(address, "H", plant.solar_w * share)
         registers.put(self.PANELS_KWH, "<I", plant.solar_wh / 100)
         registers.put(self.BATTERY_V, "H", self._VOLTS * 100)
         registers.put(self.BATTERY_V + 1, "H", plant.battery.soc * 100 if plant.battery else 0)
@@ -139,7 +141,7 @@ class Deye(SimulatedDevice):
     def act(self) -> None:
         if self.plant.battery is None:
             return
-        registers, slot = self.holding, self.TIMER + 2 + self._SLOT
+        registers, slot = self.holding, self.TIMER + 2 + int(self.now_s / self._SLOT_S) % 6
         most_w, target_pct, flags = registers[slot + 6], registers[slot + 18], registers[slot + 24]
         if not registers[self.TIMER] & 1:  # with no table it keeps the battery for power cuts
             highest_w = 0.0
@@ -155,3 +157,4 @@ class Deye(SimulatedDevice):
 class DeyeThreePhase(Deye):
     BATTERY_V, GRID_HZ, GRID_W, PANELS_W, PANELS_KWH = 587, 609, 625, 672, 534
     BATTERY_W, GRID_CHARGE_A, TIMER = 590, 128, 146
+    PANEL_SHARES = (0.4, 0.3, 0.2, 0.1)

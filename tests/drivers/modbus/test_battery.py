@@ -40,6 +40,24 @@ def test_a_command_holds_when_the_load_turns_to_surplus(rig, kind, mode):
     assert drive(rig, battery, MODES[mode]) == pytest.approx(wanted_w, abs=3)
 
 
+@pytest.mark.parametrize("kind", ["deye", "deye-3p"])
+@pytest.mark.parametrize("mode", ["charge", "discharge", "hold"])
+def test_a_command_holds_in_every_slot_of_a_time_of_use_table(rig, kind, mode):
+    battery = rig.battery(kind, **AMPLE)
+    for _ in range(6):
+        assert drive(rig, battery, MODES[mode]) == MODES[mode]
+        rig.now_s += 4 * 3600
+
+
+@pytest.mark.parametrize("kind", ["sunspec", "sunspec-700", "fronius", "solaredge", "sungrow-sh"])
+def test_the_devices_own_limits_are_read(rig, kind):
+    battery = rig.battery(kind)
+    rig.run(1)
+    has_one_rating = kind in ("fronius", "sungrow-sh")
+    assert battery.read().max_charge_w == (5000 if has_one_rating else 4000)
+    assert battery.read().max_discharge_w == 5000
+
+
 def test_a_grid_setpoint_does_not_wind_up_behind_a_slow_battery(rig):
     rig.cells = type(rig.cells)(capacity_wh=1e6, max_charge_w=4e3, max_discharge_w=5e3, delay_s=5)
     battery = rig.battery("victron-gx")

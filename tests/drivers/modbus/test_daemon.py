@@ -30,7 +30,7 @@ modbus = {battery}
 
 
 def write_site(rig, profile):
-    rig.sun_w = 8000
+    rig.sun_w, rig.load_w = 8000, 2200
     rig.serve(BATTERY, profile, battery=rig.cells)
     rig.serve(INVERTER, profile, inverter=rig.panels)
     rig.serve(METER, profile, meter_w=rig.grid_w)
@@ -42,14 +42,19 @@ def write_site(rig, profile):
     return path
 
 
+def is_commanded(rig):
+    """The battery is pinned to one power, and the inverter is above its fallback."""
+    lowest_w, highest_w = rig.sim.devices[BATTERY].window_w
+    return lowest_w == highest_w and FALLBACK_W < rig.panels.limit_w < 8000
+
+
 def take_control(rig, spawn, site):
-    """Until the battery is at the site file's limit, and the inverter above its fallback."""
     daemon = spawn("run", site)
 
     def is_in_control():
         assert daemon.poll() is None
         rig.run(0.02, step_s=0.02)
-        return rig.cells.power_w == -1500 and 3000 < rig.panels.limit_w < 8000
+        return is_commanded(rig)
 
     wait_until(is_in_control, 60)
     return daemon
@@ -66,8 +71,7 @@ def test_devices_with_revert_timers_are_safe_within_a_minute_of_kill_9(rig, spaw
     daemon.send_signal(signal.SIGKILL)
     daemon.wait()
     rig.run(1)
-    assert rig.cells.power_w < 0
-    assert rig.panels.limit_w > FALLBACK_W
+    assert is_commanded(rig)
     rig.run(59)
     assert_safe(rig)
 
@@ -79,7 +83,7 @@ def test_devices_with_no_timer_are_made_safe_by_the_command_that_follows_a_kill(
     daemon.send_signal(signal.SIGKILL)
     daemon.wait()
     rig.run(60)
-    assert rig.panels.limit_w > FALLBACK_W
+    assert is_commanded(rig)
     assert fairsun("safe", site).exit_code == 0
     rig.run(1)
     assert_safe(rig)

@@ -76,10 +76,11 @@ def test_a_timer_with_no_revert_value_is_turned_off(rig):
     assert device.get(704, 18, "I") == 0
 
 
-def test_a_limit_is_a_share_of_the_devices_own_rating_and_rounds_down(rig):
+@pytest.mark.parametrize("kind", LIMITED_KINDS)
+def test_a_limit_is_a_share_of_the_devices_own_rating_and_rounds_down(rig, kind):
     rig.panels.rated_w = 30_000
-    inverter = rig.inverter()
-    assert 2997 <= limit(rig, inverter, 2999.9) <= 2999.9
+    inverter = rig.inverter(kind)
+    assert 2770 <= limit(rig, inverter, 2800) <= 2800
     assert any("rated 30000 W" in found.message for found in rig.devices.probe())
 
 

@@ -39,9 +39,10 @@ def example():
     )[1]
 
 
-def test_every_sunspec_register_is_where_the_standard_puts_it():
+@pytest.mark.parametrize("profile", ["sunspec", "sma"])
+def test_every_sunspec_register_is_where_the_standard_puts_it(profile):
     points = dict(pair.split() for pair in POINTS.split(","))
-    for name, register in shipped("sunspec").registers.items():
+    for name, register in shipped(profile).registers.items():
         for model in register.model:
             text = (files("sunspec2") / f"models/json/model_{model}.json").read_text()
             offset, standard = 0, {}
