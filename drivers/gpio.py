@@ -1,10 +1,11 @@
 """Relays, gate enable and heartbeat: plain outputs, through gpiozero."""
 
-import tempfile
-from contextlib import chdir
+from contextlib import chdir, suppress
+from importlib import import_module
 from typing import Protocol
 
 from drivers.part_error import PartError
+from drivers.scratch import memory_folder
 
 
 class Pins(Protocol):
@@ -19,8 +20,10 @@ def open_pins() -> Pins:
     """Always lgpio: left to itself, gpiozero falls back to other libraries with just a warning."""
     try:
         # Importing lgpio makes a pipe in the working folder, and fails if that is read-only.
-        with tempfile.TemporaryDirectory() as folder, chdir(folder):
-            from drivers.lgpio_pins import open_factory
+        # After `sudo -u fairsun`, the folder to go back to may be someone else's home.
+        with memory_folder() as folder, suppress(PermissionError), chdir(folder):
+            import_module("lgpio")
+        from drivers.lgpio_pins import open_factory
     except ImportError as error:
         raise PartError(
             "GPIO",

@@ -70,8 +70,8 @@ books_are_kept() {
 }
 
 booked_kwh() {
-    runuser -u fairsun -- fairsun statement $site --period "$(date +%Y)" --json |
-        python3 -c "import json, sys; print(json.load(sys.stdin)['site']['kwh']['solar'])"
+    runuser -u fairsun -- fairsun statement $site --json |
+        python3 -c "import json, sys; print(json.load(sys.stdin)['owners'][0]['kwh']['solar'])"
 }
 
 upgrade() {

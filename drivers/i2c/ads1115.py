@@ -74,7 +74,7 @@ class Thermistor:
             self._channel = wiring.channel if is_supply else wiring.supply_channel
         elif self._stale_polls >= _STALLED_POLLS:
             self._volts.clear()
-        if config & _IDLE:
+        if config & _IDLE or self._stale_polls >= _STALLED_POLLS:
             self._registers.write(_CONFIG, _start(self._channel))
 
     def _diagnose(self) -> str | None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from drivers.errors import FairsunError
 from firmware.cli._output import FILE, Number
 
 _site_argument = click.argument("site_file", metavar="SITE.toml", type=FILE)
@@ -55,10 +56,14 @@ def flash(bootfs: Path, site_file: Path, package: Path) -> None:
 )
 def upgrade(package: Path, probation_s: float) -> None:
     """Back up, install a package, and roll back if it is not healthy."""
+    from drivers.lock import InUseError
     from firmware.deploy.upgrade import upgrade
 
     def report(line: str) -> None:
         with suppress(OSError):  # the terminal has gone, and the upgrade must still end properly
             click.echo(line)
 
-    upgrade(package, probation_s, report)
+    try:
+        upgrade(package, probation_s, report)
+    except InUseError:
+        raise FairsunError("Another upgrade is running. Wait for it to end.") from None

@@ -19,7 +19,11 @@ from firmware.deploy.probation import Daemon, prove, read_health
 from firmware.deploy.system import run
 from firmware.web.settings import WebSettings
 
-_UNITS = {"fairsun.service": "site.toml", "fairsun-coordinator.service": "grid.toml"}
+# Each unit's file, and what it serves if that has no [web].
+_UNITS = {
+    "fairsun.service": ("site.toml", WebSettings()),
+    "fairsun-coordinator.service": ("grid.toml", WebSettings(enabled=False)),
+}
 _SETTINGS, _STATE, _BACKUPS = "etc/fairsun", "var/lib/fairsun", "var/backups/fairsun"
 _BACKUPS_KEPT = 3
 _SEE_LOG = "See: journalctl -u 'fairsun*'"
@@ -31,7 +35,7 @@ class _DaemonFile(Struct):
     """What a site file and a grid file have in common."""
 
     state_dir: Path | None = None
-    web: WebSettings = WebSettings()
+    web: WebSettings | None = None
 
 
 def upgrade(package: Path, probation_s: float, report: Callable[[str], None]) -> None:
@@ -70,12 +74,12 @@ def upgrade(package: Path, probation_s: float, report: Callable[[str], None]) ->
 
 def _running_daemons(root: Path) -> list[Daemon]:
     daemons = []
-    for unit, name in _UNITS.items():
+    for unit, (name, usual_web) in _UNITS.items():
         path = root / _SETTINGS / name
         if not path.exists():
             continue
         settings = read_settings(path, _DaemonFile)
-        state_dir, web = settings.state_dir, settings.web
+        state_dir, web = settings.state_dir, settings.web or usual_web
         if state_dir and not state_dir.resolve().is_relative_to((root / _STATE).resolve()):
             raise FairsunError(
                 f"{path}: `state_dir` is outside /{_STATE}, so it would not be backed up. "

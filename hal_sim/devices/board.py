@@ -1,13 +1,12 @@
 """The board of docs/wiring.md, between the real drivers and a simulated plant."""
 
 import math
-import os
-import tempfile
 from pathlib import Path
 from typing import Protocol
 
 from drivers.i2c.bus import I2cBus
 from drivers.part_error import PartError
+from drivers.scratch import memory_folder
 from drivers.stage_buses import StageBuses
 from drivers.stage_values import StageCommand, StageSample
 from drivers.wiring import SensorWiring, StageWiring
@@ -17,7 +16,6 @@ from hal_sim.devices.pi import Header, Model, PwmFiles
 HEARTBEAT_HOLD_S = 0.3
 
 _SUPPLY_V = 3.28
-_MEMORY = "/dev/shm"  # like the real /sys, it costs the disk nothing
 
 
 class Plant(Protocol):
@@ -34,9 +32,7 @@ class SimulatedBoard:
     def __init__(self, wiring: StageWiring, plant: Plant, *, model: Model = "4") -> None:
         self._wiring = wiring
         self._plant = plant
-        self._folder = tempfile.TemporaryDirectory(
-            prefix="fairsun-sys-", dir=_MEMORY if os.access(_MEMORY, os.W_OK) else None
-        )
+        self._folder = memory_folder()
         sysfs = Path(self._folder.name)
         self.header = Header()
         self.pwm = PwmFiles(sysfs, wiring.pwm_gpio, model)
