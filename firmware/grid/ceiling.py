@@ -7,18 +7,19 @@ rises quickly only while the flow follows, and otherwise creeps.
 
 import numpy as np
 
+from firmware.grid.rules import SentLevels
 from firmware.grid.tree import Floats
 
 # Times count in settling times: how long a new price takes to show in a reading.
 _SMOOTHING = 0.4
-_FORGET_PEAK = 3.0
+_FORGET_PEAK = 3.5
 _CREEP = 30.0
-_LEARN_FIRM = 9.0
+_LEARN_FIRM = 20.0
 _PATIENCE = 2.5
 
 # Flows count in parts of a constraint's size.
 NEAR = 0.03
-_FALL_FROM, _FALL_OVER = 0.02, 0.04
+_FALL_FROM, _FALL_OVER = 0.02, 0.035
 
 _ROOM_SHOWN = 0.7
 _FOLLOW_FLOW = 4.0  # enough to keep rising when only a quarter of the installed weight answers
@@ -41,11 +42,12 @@ class Ceiling:
         self._base = np.maximum(self._base + change, 0.0)
 
     def update(
-        self, headroom: Floats, acting: Floats, installed: Floats, size: Floats, safe: Floats
+        self, headroom: Floats, sent: SentLevels, installed: Floats, size: Floats, safe: Floats
     ) -> Floats:
         """At the `safe` level a constraint holds even if every array is in full sun."""
         blind = np.isnan(headroom)
         headroom = np.where(blind, 0.0, headroom)
+        acting = sent.used()
         self._rounds += 1
         if self._rounds <= self._settle_rounds + 1:
             # Readings do not yet show the first price, and a rise on top of it could surge.
@@ -58,7 +60,7 @@ class Ceiling:
         self._base = np.clip(self._next_base(acting, installed, size), safe, None)
         ceiling = self._base + _ROOM_SHOWN * np.maximum(headroom, 0.0) / installed
         return np.minimum(
-            np.minimum(ceiling, self._overload_cap(headroom, acting, size)), self._top
+            np.minimum(ceiling, self._overload_cap(headroom, sent.highest(), size)), self._top
         )
 
     def _next_base(self, acting: Floats, installed: Floats, size: Floats) -> Floats:
@@ -71,14 +73,14 @@ class Ceiling:
         full = self._headroom < NEAR * size
         return np.minimum(np.where(full, self._toward(base, acting, _SMOOTHING), base), self._top)
 
-    def _overload_cap(self, headroom: Floats, acting: Floats, size: Floats) -> Floats:
+    def _overload_cap(self, headroom: Floats, highest: Floats, size: Floats) -> Floats:
         """Fall straight back to the firm level, and further if an overload goes unanswered."""
         fall = np.clip((-headroom / size - _FALL_FROM) / _FALL_OVER, 0.0, 1.0)
-        cap = np.where(fall > 0, acting - fall * np.maximum(acting - self.firm, 0.0), np.inf)
+        cap = np.where(fall > 0, highest - fall * np.maximum(highest - self.firm, 0.0), np.inf)
         over = self._headroom < -_FALL_FROM * size
         self._over_rounds = np.where(over, self._over_rounds + 1, 0)
         unanswered = (self._over_rounds > _PATIENCE * self._settle_rounds) & (fall > 0)
-        return np.where(unanswered, np.minimum(cap, _SQUEEZE * acting), cap)
+        return np.where(unanswered, np.minimum(cap, _SQUEEZE * highest), cap)
 
     def _toward(self, value: Floats, target: Floats, settling_times: float) -> Floats:
         return value + (target - value) * min(1 / (settling_times * self._settle_rounds), 1.0)

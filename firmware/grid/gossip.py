@@ -23,6 +23,8 @@ from firmware.grid.tree import Floats
 from firmware.grid.window import EnergyWindow
 from firmware.limits import Limit
 
+# Sites take up their new shares seconds apart, so shares that leapt would break the limit.
+_FACTOR_SLEW = 1.05
 _TICK_S = 0.8  # under a cycle, so that every cycle is a tick
 
 
@@ -46,11 +48,18 @@ class Agreed(NamedTuple):
         slack = self.offer_level >= 1
         return np.where(slack, self.offer_level * offer_w, self.claim_level * claim_w)
 
-    def factor(self, own_fraction: Floats | float, weight: Floats | float, gain: float) -> Floats:
+    def factor(
+        self,
+        own_fraction: Floats | float,
+        weight: Floats | float,
+        gain: float,
+        last: Floats | float,
+    ) -> Floats:
         """The paper's `1 + K (fair - own)`, so bounded that nobody starves or claims in vain."""
         bound = math.exp(CATCH_UP_CLIP)
-        factor = np.clip(1 + gain * (self.fair_fraction - own_fraction), 1 / bound, bound)
-        return np.asarray(np.minimum(weight * factor, np.maximum(1 / self.claim_level, 1.0)))
+        factor = weight * np.clip(1 + gain * (self.fair_fraction - own_fraction), 1 / bound, bound)
+        factor = np.minimum(factor, np.maximum(1 / self.claim_level, 1.0))
+        return np.asarray(np.clip(factor, last / _FACTOR_SLEW, last * _FACTOR_SLEW))
 
 
 class PushSum:
@@ -118,6 +127,7 @@ class GossipMember:
         self._tick, self._epoch, self._ticks_in_epoch = -1, -1, 0
         self._length = epoch_ticks(self._size)
         self._asked_w = (0.0, 0.0)  # this epoch's offer and claim
+        self._factor: float | None = None
         self._agreed: Agreed | None = None
         self._sum: PushSum | None = None
         self._share: Limit | None = None
@@ -165,11 +175,11 @@ class GossipMember:
         self, offered_w: float, least_w: float, weight: float, window: EnergyWindow
     ) -> PushSum:
         self._epoch, self._ticks_in_epoch = self._tick // self._length, 0
-        factor = weight
+        factor = self._factor or weight
         if self._agreed and window.fraction is not None:
-            factor = float(
-                self._agreed.factor(window.fraction / weight, weight, self._settings.gain)
-            )
+            own = window.fraction / weight
+            factor = float(self._agreed.factor(own, weight, self._settings.gain, factor))
+        self._factor = factor
         self._asked_w = (max(offered_w, least_w), max(offered_w * factor, least_w))
         return PushSum(*self._asked_w, window.offered_wh * weight, window.exported_wh)
 

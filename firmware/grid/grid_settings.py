@@ -48,7 +48,7 @@ class ConstraintSettings(Settings, frozen=True, kw_only=True):
     ] = 0.0
     arrays: Annotated[
         int, Meta(ge=0, le=1_000_000, description="How many arrays make up `installed_w`.")
-    ] = 1
+    ] = 0
 
     def __post_init__(self) -> None:
         caps = (self.capacity_w, self.demand_fraction, self.solar_fraction)

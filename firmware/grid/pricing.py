@@ -16,6 +16,7 @@ from firmware.grid.tree import Floats
 
 _QUICKEST_S = 2.0  # a site's cycle, then a meter's
 _NETWORK_S = 4.0  # allowed, beyond the sites' own delay, for the price's way and the reading's
+_NOISE, _DOUBT = 0.015, 0.5  # headroom this small is half taken for noise
 _LEAST_SIZE = 0.2  # of the rating below it, for a constraint that allows little or no backflow
 
 
@@ -83,13 +84,16 @@ class Pricing:
         self._capacity_w = np.where(blind, self._capacity_w, now.capacity_w)
         safe = np.maximum(now.capacity_w - self._settings.margin * now.size_w, 0) / now.installed_w
         acting = self._sent.in_force()
-        used = np.minimum(acting, self._rule.levels)
-        ceiling = self._ceiling.update(now.headroom_w, used, now.installed_w, now.size_w, safe)
+        ceiling = self._ceiling.update(
+            now.headroom_w, self._sent, now.installed_w, now.size_w, safe
+        )
         ceiling = np.where(blind, self._blind_levels(now), ceiling)
         # An overload seen while higher levels are still in force is no reason to go below safe.
         falling = self._sent.highest() > (1 + NEAR) * safe
         most_w = np.where(falling, np.minimum(safe - acting, 0.0) * now.installed_w, -np.inf)
-        self._rule.update(np.maximum(now.headroom_w, most_w), now.installed_w, ceiling)
+        noise_w = _NOISE * now.size_w
+        believed_w = now.headroom_w - _DOUBT * np.clip(now.headroom_w, -noise_w, noise_w)
+        self._rule.update(np.maximum(believed_w, most_w), now.installed_w, ceiling)
         levels = self._rule.levels
         self._sent.add(levels)
         self._seeing = np.where(blind, self._seeing, levels)

@@ -44,6 +44,10 @@ class SentLevels:
         """The mean of the levels that the newest reading may reflect."""
         return sum(islice(self._sent, 1, self._count), self._sent[0]) / self._count
 
+    def used(self) -> Floats:
+        """As `in_force`, but not above the newest: a rise must not undo a fall on its way."""
+        return np.minimum(self.in_force(), self._sent[-1])
+
     def highest(self) -> Floats:
         return reduce(np.maximum, self._sent)
 
@@ -88,7 +92,7 @@ class LevelRule:
         slope = self._own_slopes(acting, headroom, installed, blind)
         floor = self._floors(acting, headroom, weight)
         room = np.where(headroom > 0, self._sensing.rise * headroom, headroom)
-        start = np.where(headroom > 0, np.minimum(acting, self.levels), acting)
+        start = np.where(headroom > 0, self._sent.used(), acting)
         own = self._solve(start, room, slope, weight, np.where(blind, ceiling, floor), ceiling)
         self.levels = self._tree.lowest_above(own)
         parent = self._tree.parent
@@ -160,13 +164,15 @@ class GradientRule:
         self._tree, self._sensing, self._reach, self._adaptive = tree, sensing, reach, adaptive
         self.levels = np.full(len(tree), NO_LIMIT) if start is None else tree.lowest_above(start)
         self._squares = np.zeros(len(tree))
+        self._idle: Flags = np.ones(len(tree), dtype=bool)
 
     def update(self, headroom: Floats, installed: Floats, ceiling: Floats) -> None:
         blind = np.isnan(headroom)
         gradient = np.where(blind, 0.0, headroom)
-        self._squares += gradient**2
+        # AdaGrad starts afresh at each congestion: a slack night would shrink its step to nothing.
+        self._squares = np.where(self._idle & (gradient >= 0), 0.0, self._squares + gradient**2)
         if self._adaptive:
-            step = _ADAGRAD_STEP / np.sqrt(self._squares + 1e-8)
+            step = _ADAGRAD_STEP / np.sqrt(np.maximum(self._squares, gradient**2) + 1e-8)
         else:
             # Just inside the bound for convergence, 2 / (curvature x path length x arrays).
             bound = 2 / (self._reach**2 * installed.max() * len(self._tree.layers))
@@ -177,3 +183,4 @@ class GradientRule:
         summed = self._tree.summed(np.where(blind, 0.0, prices))
         levels = np.minimum(1 / np.maximum(summed, 1 / NO_LIMIT), ceiling)
         self.levels = self._tree.lowest_above(np.maximum(levels, LOWEST_LEVEL))
+        self._idle = (prices == 0) | (levels == ceiling)

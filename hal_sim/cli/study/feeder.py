@@ -56,9 +56,9 @@ def command(
     import numpy as np
 
     from firmware.grid.grid_settings import GridSettings
-    from firmware.traces import read_trace
     from hal_sim.physics.feeder import Feeder, Impairments
     from hal_sim.physics.sky import GeneratedSky
+    from hal_sim.replay import MeasuredSky
     from hal_sim.studies.grid import closed_loop
 
     seconds, start_s = (
@@ -66,9 +66,9 @@ def command(
         start.hour * 3600.0 + start.minute * 60 if start else None,
     )
     if irradiance:
-        trace = read_trace(irradiance, reading, default_unit="W/m2")
-        print_notes(trace.notes)
-        sun_w_m2, start_s = closed_loop.measured_sun(trace, start_s, seconds)
+        measured = MeasuredSky(irradiance, reading)
+        print_notes(measured.notes)
+        sun_w_m2, start_s = closed_loop.measured_sun(measured, start_s, seconds)
     else:
         sky, start_s = GeneratedSky(seed, cloudiness=0.4), 11 * 3600 if start_s is None else start_s
         sun_w_m2 = np.array([sky.irradiance_w_m2(start_s + second) for second in range(seconds)])

@@ -52,7 +52,9 @@ def command(
     from hal_sim.studies.grid.town import generated_town, read_town
 
     town = read_town(tree, reading) if tree else generated_town(400, seed)
-    traces = [path and read_trace(path, reading, default_unit="kW") for path in (solar, loads)]
+    traces = [
+        read_trace(path, reading, default_unit="kW") if path else None for path in (solar, loads)
+    ]
     print_notes(note for trace in traces if trace for note in trace.notes)
     hours = hours_of(*traces)
     if not 0 < hours.sun.max() < 2:

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import resource
+import selectors
 import shutil
 import socket
 import subprocess
@@ -28,7 +29,7 @@ from firmware.grid.messages import Price, price_topic
 from firmware.grid.settings import FollowerSettings
 from hal_sim.studies.grid.rounds import SetMeter
 
-_ARRAYS_A_PROCESS = 250  # paho uses select(), which ends at 1,024 files, and three a client
+_ARRAYS_A_PROCESS = 500
 _RATED_W = 6000.0
 _WARM_UP_ROUNDS = 3
 
@@ -55,16 +56,17 @@ def measure_broker(arrays: int, per_transformer: int, rounds: int) -> BrokerResu
     _allow_many_files()
     with ExitStack() as stack:
         mqtt, broker_pid = stack.enter_context(_mosquitto())
+        bus = MqttBus(mqtt, "coordinator")
+        stack.callback(bus.close)
+        play = _rounds_player(grid, bus)
+        bus.start()
+        play(1)  # the broker is up
         pipes = [
             stack.enter_context(_array_process(mqtt, grid.site[first : first + _ARRAYS_A_PROCESS]))
             for first in range(0, arrays, _ARRAYS_A_PROCESS)
         ]
         for pipe in pipes:
             _receive(pipe)
-        bus = MqttBus(mqtt, "coordinator")
-        stack.callback(bus.close)
-        play = _rounds_player(grid, bus)
-        bus.start()
         play(_WARM_UP_ROUNDS)
         for pipe in pipes:
             pipe.send("count")
@@ -136,15 +138,40 @@ def _rounds_player(grid: GridSettings, bus: MqttBus) -> Callable[[int], dict[int
     return play
 
 
+class _PolledBus(MqttBus):
+    """Without a thread of its own. A thousand threads here would measure Python's lock."""
+
+    def join(self, selector: selectors.BaseSelector) -> None:
+        self._client.connect(self._settings.host, self._settings.port_or_default, keepalive=7200)
+        connection = self._client.socket()
+        assert connection is not None
+        selector.register(connection.fileno(), selectors.EVENT_READ, self._poll)
+
+    def _poll(self) -> None:
+        self._client.loop_read()
+        if self._client.want_write():
+            self._client.loop_write()
+
+
 def _run_arrays(mqtt: MqttSettings, sites: tuple[SiteEntry, ...], pipe: Connection) -> None:
     heard: list[tuple[float, Message]] = []
-    buses = [_start_array(mqtt, site, heard) for site in sites]
-    while any(bus.health().level != "ok" for bus in buses):
-        time.sleep(0.1)
+    selector = selectors.DefaultSelector()
+    selector.register(pipe, selectors.EVENT_READ)
+
+    def serve_until_told() -> None:
+        while True:
+            for key, _ in selector.select():
+                if key.data is None:
+                    pipe.recv()
+                    return
+                key.data()
+
+    for site in sites:
+        _new_array(mqtt, site, heard).join(selector)
     pipe.send(([], 0.0))
-    pipe.recv()
+    serve_until_told()
     before_s = time.process_time()
-    pipe.recv()
+    serve_until_told()
     cpu_s = time.process_time() - before_s
     arrivals = [
         (msgspec.json.decode(raw.payload, type=Price).seq, at_s, len(raw.topic) + len(raw.payload))
@@ -153,10 +180,10 @@ def _run_arrays(mqtt: MqttSettings, sites: tuple[SiteEntry, ...], pipe: Connecti
     pipe.send((arrivals, cpu_s))
 
 
-def _start_array(
+def _new_array(
     mqtt: MqttSettings, site: SiteEntry, heard: list[tuple[float, Message]]
-) -> MqttBus:
-    bus = MqttBus(mqtt, site.name)
+) -> _PolledBus:
+    bus = _PolledBus(mqtt, site.name)
     follower = GridFollower(
         FollowerSettings(constraint=site.constraint),
         site_name=site.name,
@@ -173,7 +200,6 @@ def _start_array(
             heard.append((time.monotonic(), message))
 
     bus.subscribe(price_topic(site.constraint), respond)  # runs after the follower's own handler
-    bus.start()
     return bus
 
 

@@ -11,9 +11,9 @@ from drivers.errors import FairsunError
 from firmware.grid.central import CentralSolver
 from firmware.grid.grid_settings import ConstraintSettings, GridSettings, SiteEntry
 from firmware.grid.tree import Floats
-from firmware.traces import Quantity, Trace
 from hal_sim.physics.feeder import Feeder
 from hal_sim.physics.homes import GeneratedHome
+from hal_sim.replay import MeasuredSky
 from hal_sim.studies.grid.fairness import energy_fractions
 from hal_sim.studies.plots import figure
 
@@ -45,24 +45,18 @@ class LoopScore(Struct):
     spread_points: float
 
 
-def measured_sun(trace: Trace, start_s: float | None, seconds: int) -> tuple[Floats, float]:
-    """Irradiance by the second, and the time of day at which it starts.
-
-    Without a start, it is the stretch in which irradiance moves most.
-    """
-    channel = trace.need(Quantity.IRRADIANCE)[0]
-    first_s = float(channel.start_s[0])
-    times_s = np.arange(first_s, min(float(channel.end_s[-1]), first_s + 31 * 86400))
-    sun_w_m2 = np.maximum(channel.interpolate(times_s), 0.0)
-    of_day_s = np.asarray(trace.clock.local_s(times_s)) % 86400
-    if start_s is None:
+def measured_sun(
+    sky: MeasuredSky, time_of_day_s: float | None, seconds: int
+) -> tuple[Floats, float]:
+    """Irradiance by the second, and its start: unless given, where irradiance moves most."""
+    times_s = float(sky.sun.start_s[0]) + np.arange(min(sky.length_s, 31 * 86400))
+    sun_w_m2 = np.maximum(sky.sun.interpolate(times_s), 0.0)
+    if time_of_day_s is None:
         moved = np.cumsum(np.abs(np.diff(sun_w_m2, prepend=sun_w_m2[0])))
         begin = int((moved[seconds:] - moved[:-seconds]).argmax()) if len(moved) > seconds else 0
-    elif len(matches := np.flatnonzero(np.abs(of_day_s - start_s) < 1)):
-        begin = int(matches[0])
     else:
-        raise FairsunError("--irradiance does not cover the --start time. Leave --start out.")
-    return sun_w_m2[begin : begin + seconds], float(of_day_s[begin])
+        begin = int(sky.require(time_of_day_s) - sky.first_s)
+    return sun_w_m2[begin : begin + seconds], sky.first_s + begin
 
 
 def build_world(

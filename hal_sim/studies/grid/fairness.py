@@ -42,15 +42,17 @@ class _Gossip:
         self._loss, self._gain = policy.loss, gain
         self._random = np.random.default_rng(0)
         self._agreed: Agreed | None = None
+        self._factors = policy.weights
         sites = len(policy.weights)
         links = [(hop, np.roll(np.arange(sites), hop)) for hop in hops(sites)]
         self._schedule = [links[tick % len(links)] for tick in range(epoch_ticks(sites))]
 
     def rates(self, available_w: Floats, standing: Standing, limit_w: float) -> Floats:
         weights, offered_wh, exported_wh = standing
-        factors = weights
         if self._agreed:
-            factors = self._agreed.factor(standing.own_fractions, weights, self._gain)
+            own = standing.own_fractions
+            self._factors = self._agreed.factor(own, weights, self._gain, self._factors)
+        factors = self._factors
         sums = PushSum(available_w, available_w * factors, weights * offered_wh, exported_wh)
         arrivals = self._random.random((len(self._schedule), len(weights))) >= self._loss
         for (hop, senders), arrived in zip(self._schedule, arrivals, strict=True):

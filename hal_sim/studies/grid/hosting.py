@@ -116,7 +116,7 @@ class Hosting:
         )
 
     def ginis(self, homes: int) -> dict[str, float]:
-        """With arrays of 0.6 to 1.4 times the size: the mean Gini of their rates while curtailed."""
+        """The mean Gini of rates while curtailed, for arrays of 0.6 to 1.4 times the size."""
         nodes = self._buyers[:homes]
         rated_kw = self.array_kw * np.random.default_rng(self._seed).uniform(0.6, 1.4, homes)
         curtailed = self._run(homes)[1] < homes * self.array_kw * self.hours.sun * (1 - 1e-9)

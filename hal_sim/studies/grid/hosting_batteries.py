@@ -48,12 +48,14 @@ class _Home:
             tariff=load_tariff(TariffSettings(), UTC),
             zone=UTC,
         )
-        self._battery = spec and BatteryModel(
-            capacity_wh=spec.capacity_wh,
-            max_charge_w=spec.max_charge_w,
-            max_discharge_w=spec.max_discharge_w,
-            soc=like._battery.soc if like and like._battery else 0.0,
-        )
+        self._battery: BatteryModel | None = None
+        if spec:
+            self._battery = BatteryModel(
+                capacity_wh=spec.capacity_wh,
+                max_charge_w=spec.max_charge_w,
+                max_discharge_w=spec.max_discharge_w,
+                soc=like._battery.soc if like and like._battery else 0.0,
+            )
         if like:
             self._community.restore(like._community.save())
 
@@ -66,7 +68,7 @@ class _Home:
             available_w=available_w,
             demands_w={},
             load_w=0.0,
-            battery=battery and BatteryReading(now_s, battery.power_w, battery.soc),
+            battery=BatteryReading(now_s, battery.power_w, battery.soc) if battery else None,
         )
         return self._community.request(conditions)
 

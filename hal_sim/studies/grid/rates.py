@@ -49,6 +49,8 @@ def run_case(
         best_kw = solver.rates(*step)
         scale_kw = np.maximum(best_kw, _NEGLIGIBLE_KW)
         errors = []
+        if rule_name == "adagrad":  # the paper starts its sum of squares afresh in each step
+            rule = make_rule(rule_name, tree, Sensing(), reach=reach, start=rule.levels)
         for done in range(rounds + 1):
             rates_kw = np.minimum(step.available_kw, weights * rule.levels[nodes])
             errors.append(float((np.abs(rates_kw - best_kw) / scale_kw).max()))
