@@ -19,6 +19,7 @@ State = Literal["following", "ramping", "fallback"]
 
 _LEAST_CLAIM = 0.05  # of the rating: a site that is importing still needs room to start exporting
 _CLAIM_SMOOTHING_S = 120.0  # a claim that followed each cloud would outrun the coordinator
+_SPARE_CLAIM = 1.2
 _KEEP_REPORTING_S = 60.0  # a restarted coordinator needs reports before its first price
 
 
@@ -176,7 +177,9 @@ class GridFollower:
         return size_w * self._settings.weight
 
     def _move_offer_claim(self, now_s: float, offered_w: float) -> None:
-        target_w = offered_w * self._settings.weight * self._catch_up()
+        # A claim beyond what frees the site gains nothing, and hides the slope of the others.
+        most = max(_SPARE_CLAIM * self._heard.price, 1.0) if self._heard else math.inf
+        target_w = offered_w * min(self._settings.weight * self._catch_up(), most)
         target_w = max(target_w, _LEAST_CLAIM * self._rated_w)
         claim_w, then_s = self._offer_claim or (target_w, now_s)
         remaining = math.exp((then_s - now_s) / _CLAIM_SMOOTHING_S)

@@ -1,19 +1,13 @@
 """How soon a price reaches many arrays through a real Mosquitto on loopback."""
 
 import multiprocessing
-import os
 import resource
 import selectors
-import shutil
-import socket
-import subprocess
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import UTC
 from multiprocessing.connection import Connection
-from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -28,6 +22,7 @@ from firmware.grid.grid_settings import ConstraintSettings, GridSettings, SiteEn
 from firmware.grid.messages import Price, price_topic
 from firmware.grid.settings import FollowerSettings
 from hal_sim.studies.grid.rounds import SetMeter
+from hal_sim.studies.processes import running_mosquitto, usage
 
 _ARRAYS_A_PROCESS = 500
 _RATED_W = 6000.0
@@ -55,7 +50,7 @@ def measure_broker(arrays: int, per_transformer: int, rounds: int) -> BrokerResu
     grid = _grid(arrays, per_transformer)
     _allow_many_files()
     with ExitStack() as stack:
-        mqtt, broker_pid = stack.enter_context(_mosquitto())
+        mqtt, broker_pid = stack.enter_context(running_mosquitto())
         bus = MqttBus(mqtt, "coordinator")
         stack.callback(bus.close)
         play = _rounds_player(grid, bus)
@@ -70,9 +65,9 @@ def measure_broker(arrays: int, per_transformer: int, rounds: int) -> BrokerResu
         play(_WARM_UP_ROUNDS)
         for pipe in pipes:
             pipe.send("count")
-        before_s, broker_before = time.process_time(), _usage(broker_pid)
+        before_s, broker_before = time.process_time(), usage(broker_pid)
         began_s = play(rounds)
-        coordinator_s, broker_after = time.process_time() - before_s, _usage(broker_pid)
+        coordinator_s, broker_after = time.process_time() - before_s, usage(broker_pid)
         for pipe in pipes:
             pipe.send("stop")
         answers = [_receive(pipe) for pipe in pipes]
@@ -223,37 +218,7 @@ def _receive(pipe: Connection) -> tuple[list[Arrival], float]:
     return answer
 
 
-@contextmanager
-def _mosquitto() -> Iterator[tuple[MqttSettings, int]]:
-    program = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
-    if program is None:
-        raise FairsunError("This needs Mosquitto. Install it: sudo apt install mosquitto")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    with tempfile.TemporaryDirectory() as folder:
-        config = Path(folder, "mosquitto.conf")
-        config.write_text(
-            f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
-        )
-        with subprocess.Popen([program, "-c", config], stderr=subprocess.DEVNULL) as broker:
-            try:
-                yield MqttSettings(host="127.0.0.1", port=port), broker.pid
-            finally:
-                broker.terminate()
-
-
 def _allow_many_files() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = 65536 if most == resource.RLIM_INFINITY else min(most, 65536)
     resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))
-
-
-def _usage(pid: int) -> tuple[float, float] | None:
-    """A process's CPU seconds and resident MiB."""
-    try:
-        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    except OSError:
-        return None
-    cpu_s = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-    return cpu_s, int(fields[21]) * resource.getpagesize() / 2**20
