@@ -46,8 +46,9 @@ class Guard:
         if authorization := request.headers.get("authorization"):
             scheme, _, secret = authorization.partition(" ")
             return self.tokens.check(secret.strip()) if scheme.lower() == "bearer" else None
-        if cookie := request.cookies.get(cookie_name(request)):
-            return self.tokens.check(cookie)
+        cookie = request.cookies.get(cookie_name(request))
+        if cookie and (grant := self.tokens.check(cookie)):
+            return grant
         # A proxy on this machine would otherwise make every visitor look local.
         proxied = any(header in request.headers for header in _PROXY_HEADERS)
         return None if self._needs_tokens or proxied else LOCAL

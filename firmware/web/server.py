@@ -17,11 +17,12 @@ from drivers.errors import FairsunError
 from drivers.hal import Finding
 from firmware.grid.status import CoordinatorStatus
 from firmware.web.api import ENDPOINTS, PAGES
+from firmware.web.connection import BoundedConnection
 from firmware.web.demo import DemoControls
 from firmware.web.endpoint import Services, refuse
 from firmware.web.guard import Guard
 from firmware.web.settings import WebSettings, is_loopback
-from firmware.web.sharing import MAX_STREAMS, Archive, Feed
+from firmware.web.sharing import Archive, Feed
 from firmware.web.tokens import TokenStore
 from firmware.web.views import Sources
 
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-MAX_CONNECTIONS = 4 * MAX_STREAMS  # well below the file limit, which the drivers share
 MAX_HEADER_BYTES = 16 * 1024
 
 
@@ -63,6 +63,8 @@ class WebServer:
                 f"{error.strerror}. Check `tls_cert` and `tls_key`."
             ) from None
         listener = _listen(settings)
+        # Connections inherit this. Without it a body waits 40 ms for its header's acknowledgement.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.url = settings.url(listener.getsockname()[1])
         if not is_loopback(settings.host) and not settings.tls_cert:
             log.warning("Tokens cross the network unencrypted. Set `tls_cert` under [web].")
@@ -92,14 +94,13 @@ class WebServer:
         return uvicorn.Config(
             Starlette(routes=routes, exception_handlers={HTTPException: refuse}),
             loop="asyncio",
-            http="h11",
+            http=BoundedConnection,
             ws="none",
             lifespan="off",
             log_config=None,
             access_log=False,
             proxy_headers=False,
             server_header=False,
-            limit_concurrency=MAX_CONNECTIONS,
             h11_max_incomplete_event_size=MAX_HEADER_BYTES,
             timeout_graceful_shutdown=2,
             ssl_certfile=self._settings.tls_cert,

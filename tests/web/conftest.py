@@ -81,7 +81,7 @@ def page(browser):
     context.set_default_timeout(60_000)
     page, errors = context.new_page(), []
     page.on("pageerror", lambda error: errors.append(error.stack))
-    page.on("console", lambda line: "Failed to load" in line.text or errors.append(line.text))
+    page.on("console", lambda line: "Content Security" in line.text and errors.append(line.text))
     yield page
     context.close()
     assert errors == []

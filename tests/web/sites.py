@@ -1,14 +1,10 @@
 """A real site on a virtual clock, for the tests of the web server and of MQTT."""
 
-from itertools import count
-
 from msgspec import structs
 
 from firmware.owners.settings import OwnerSettings
 from firmware.site.settings import ExportSettings
 from hal_sim.demo.sites import SITES
-from hal_sim.demo.town import MIDNIGHT_UTC_S
-from hal_sim.surroundings import load_surroundings
 from hal_sim.virtual_site import VirtualSite
 
 TODAY = "2026-06-17"
@@ -26,9 +22,7 @@ def make_site(owners=("flat-1", "flat-2", AWKWARD), **changes):
         export=ExportSettings(limit_w=1200),
     )
     config = structs.replace(config, **changes)
-    site = VirtualSite(
-        config, load_surroundings(config.sim), count(), midnight_utc_s=MIDNIGHT_UTC_S
-    )
+    site = VirtualSite(config)
     run(site, 30)
     return site
 

@@ -2,6 +2,7 @@ import json
 import logging
 import socket
 
+import httpx
 import pytest
 
 from firmware.web.api import ENDPOINTS
@@ -217,6 +218,19 @@ def test_too_many_open_dashboards_are_refused(serve, virtual, monkeypatch):
         lines = stream.iter_lines()
         next(lines)
         assert ask(client, "GET /api/events", {})[0] == 429
+
+
+def test_connections_that_never_finish_a_request_are_closed(serve, virtual, monkeypatch):
+    client = serve(virtual)
+    with client.stream("GET", "/api/events") as stream:
+        monkeypatch.setattr("firmware.web.connection.SILENT_S", 0.2)
+        with socket.create_connection(("127.0.0.1", client.base_url.port), 30) as dawdler:
+            dawdler.sendall(b"GET / HT")
+            assert dawdler.recv(100) == b""
+        monkeypatch.setattr("firmware.web.connection.MAX_CONNECTIONS", 1)
+        with pytest.raises(httpx.TransportError):
+            client.get("/health")
+        assert next(stream.iter_lines()).startswith("data:")
 
 
 def test_only_the_dashboards_own_files_are_served(serve, virtual):

@@ -5,6 +5,7 @@ import { h, patch, redraw } from "./lib/dom.js";
 import { duration } from "./lib/format.js";
 import { follow, live, silenceS } from "./lib/live.js";
 import { currentRoute, linkTo } from "./lib/route.js";
+import { restoreTheme, switchTheme } from "./lib/theme.js";
 import { benchPage } from "./pages/bench.js";
 import { gridPage } from "./pages/grid.js";
 import { ownerPage } from "./pages/owner.js";
@@ -74,14 +75,6 @@ function topBar(navigation, state) {
       live.status?.signed_in && tool("Sign out", "leave", signOut)));
 }
 
-function switchTheme() {
-  const root = document.documentElement;
-  const system = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
-  const theme = (root.dataset.theme || system) === "dark" ? "light" : "dark";
-  // Choosing the system's own theme goes back to following it.
-  root.dataset.theme = localStorage.theme = theme === system ? "" : theme;
-}
-
 let drawPending = false;
 addEventListener("redraw", () => {
   if (drawPending) return;
@@ -96,6 +89,6 @@ addEventListener("hashchange", () => {
   redraw();
 });
 
-document.documentElement.dataset.theme = localStorage.theme ?? "";
+restoreTheme();
 follow();
 redraw();
