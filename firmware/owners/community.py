@@ -204,7 +204,7 @@ class Community:
         self._deciders.seat(self._present, day, grid_charging=self._sharing.grid_charging)
 
     def _learn(self, utc_s: float, measured: Measured, settlement: Settlement) -> None:
-        """Teach the forecaster, but neither from an estimate nor from an empty home."""
+        """Teach the forecaster, but not from an estimate, a held array or an empty home."""
         if self._forecaster is None or not measured.elapsed_s:
             return
         per_w = uwh_per_w(measured.elapsed_s)
@@ -215,4 +215,5 @@ class Community:
             name: None if name in unusual else flows.demand_uwh / per_w
             for name, flows in settlement.owners.items()
         }
-        self._forecaster.observe(utc_s, measured.elapsed_s, measured.available_w, demands_w)
+        available_w = None if measured.available_is_floor else measured.available_w
+        self._forecaster.observe(utc_s, measured.elapsed_s, available_w, demands_w)

@@ -66,12 +66,8 @@ class Deciders:
         )
         self._forecast = None
         if self._planner:
-            self._planner.seat(
-                [each.policy for each in self.all if isinstance(each.policy, Planned)],
-                [each.account for each in self.all if not isinstance(each.policy, Solo | Export)],
-                {each.account.name for each in self.all if each.away},
-                grid_charging=grid_charging,
-            )
+            planned = [each.policy for each in self.all if isinstance(each.policy, Planned)]
+            self._planner.seat(planned, grid_charging=grid_charging)
 
     def _decider(self, account: Account, old: Decider | None, day: date) -> Decider:
         choices = account.choices
@@ -83,6 +79,8 @@ class Deciders:
             policy = Guarded(lambda: _load(choices.policy), self._patience)
         decider = Decider(account, choices, policy)
         decider.away = choices.is_away(day)
+        if isinstance(policy, Planned):
+            policy.away = decider.away
         return decider
 
     def ask(

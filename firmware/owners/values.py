@@ -49,3 +49,4 @@ class Measured(Struct, frozen=True, kw_only=True):
     grid_w: float | None = None
     battery_w: float | None = None
     soc: float | None = None
+    available_is_floor: bool = False  # the array is held back and cannot tell what it could make

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float32]
 Prices = NDArray[np.float64]
 
-_MOST_PRICES = 33
-_DAYS_AHEAD = 2  # the day is repeated, so that its end does not look like the end of time
+_MOST_PRICES = 24  # of the tariff's own
+_EVEN_PRICES = 8  # added between them, since a mean worth can lie anywhere
 
 
 class Options(Struct, frozen=True):
@@ -24,36 +24,43 @@ class Options(Struct, frozen=True):
     prices: Prices  # [stage, way], for a stored watt-hour
     amounts_wh: Array  # [stage, way, owner, future]; positive uses the battery, negative fills it
     fills: NDArray[np.bool_]  # [way]
+    blind: int  # the stage that must be stocked for without knowing which future will come
+    leftover: float  # the worth of what is still stored at the horizon
 
 
-def levels_worth(asked: Prices, options: Options, capacity_wh: Array, leftover: float) -> Array:
-    """For each owner and each asked price, the stored energy that is worth more than it.
-
-    `leftover` is the worth of whatever is still stored at the horizon.
-    """
+def levels_worth(asked: Prices, options: Options, capacity_wh: Array) -> Array:
+    """For each owner and each asked price, the stored energy that is worth more than it."""
     stages, ways, owners, futures = options.amounts_wh.shape
-    edges = _price_edges(np.append(options.prices, leftover))
+    edges = _price_edges(np.append(options.prices, options.leftover))
     trial = (edges[:-1] + edges[1:]) / 2
     taken = (options.prices[:, None, :] > trial[None, :, None]) != options.fills
     spent_wh = taken.astype(np.float32) @ options.amounts_wh.reshape(stages, ways, -1)
 
-    full_wh = np.repeat(capacity_wh, futures)
-    held_wh = np.outer(trial < leftover, full_wh).astype(np.float32)
-    for _ in range(_DAYS_AHEAD):
-        for stage_wh in spent_wh[::-1]:
-            held_wh += stage_wh
-            np.minimum(held_wh, full_wh, out=held_wh)
-            np.maximum(held_wh, 0, out=held_wh)
+    full_wh = np.tile(np.repeat(capacity_wh, futures), (len(trial), 1))
+    empty_wh = np.zeros_like(full_wh)
+    held_wh = full_wh * (trial < options.leftover)[:, None]
+    # The day begins again, so that its end does not look like the end of time.
+    for stage in range(stages + stages // 2, -1, -1):
+        held_wh += spent_wh[stage % stages]
+        np.minimum(held_wh, full_wh, out=held_wh)
+        np.maximum(held_wh, empty_wh, out=held_wh)
+        if stage and stage == options.blind:
+            held_wh[:] = np.repeat(_mean_levels(trial, held_wh, edges, owners).T, futures, axis=1)
+    levels_wh = _mean_levels(asked, held_wh, edges, owners)
+    return np.where(asked < edges[0], capacity_wh[:, None], levels_wh)
 
-    # Each trial price in each future adds its slice of worth to all the energy below its level.
-    held_wh = held_wh.reshape(len(trial), owners, futures).transpose(1, 0, 2).reshape(owners, -1)
+
+def _mean_levels(asked: Prices, held_wh: Array, edges: Prices, owners: int) -> Array:
+    """From each future's levels, [price, owner and future], to those of the mean worth."""
+    trials, futures = len(held_wh), held_wh.shape[1] // owners
+    held_wh = held_wh.reshape(trials, owners, futures).transpose(1, 0, 2).reshape(owners, -1)
     order = np.argsort(-held_wh, axis=1)
+    # Each trial price in each future adds its slice of worth to all the energy below its level.
     worth = edges[0] + np.cumsum(np.repeat(np.diff(edges) / futures, futures)[order], axis=1)
-    rows = np.arange(owners)[:, None]
-    ladder_wh = np.zeros((owners, order.shape[1] + 1), np.float32)
-    ladder_wh[:, :-1] = held_wh[rows, order]
-    rungs = (worth[:, None, :] <= asked[None, :, None]).sum(axis=2)
-    return np.where(asked < edges[0], capacity_wh[:, None], ladder_wh[rows, rungs])
+    rungs = np.array([row.searchsorted(asked, "right") for row in worth])
+    rows, last = np.arange(owners)[:, None], order.shape[1] - 1
+    levels_wh: Array = held_wh[rows, order[rows, np.minimum(rungs, last)]] * (rungs <= last)
+    return levels_wh
 
 
 def _price_edges(prices: Prices) -> Prices:
@@ -61,4 +68,4 @@ def _price_edges(prices: Prices) -> Prices:
     edges = np.unique(prices)
     if len(edges) > _MOST_PRICES:
         edges = edges[np.linspace(0, len(edges) - 1, _MOST_PRICES).round().astype(int)]
-    return edges if len(edges) > 1 else np.append(edges, edges[0] + 1e-6)
+    return np.union1d(edges, np.linspace(edges[0], max(edges[-1], edges[0] + 1e-6), _EVEN_PRICES))

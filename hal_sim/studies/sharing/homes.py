@@ -1,5 +1,6 @@
 """The homes and the sun that a sharing study runs on."""
 
+from bisect import bisect_right
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from pathlib import Path
@@ -36,7 +37,9 @@ class Homes:
 
     @property
     def zone(self) -> tzinfo:
-        return _ClockZone(self.clock)
+        if len(self.clock.changes_s):
+            return _ClockZone(self.clock)
+        return timezone(timedelta(seconds=float(self.clock.offsets_s[0])))
 
     def first_days(self, days: int) -> "Homes":
         steps = slice(round(days * DAY_S / self.step_s))
@@ -52,7 +55,8 @@ class _ClockZone(tzinfo):
     """A file's own clock as a time zone, so that the tariff keeps the file's hours."""
 
     def __init__(self, clock: FileClock) -> None:
-        self._clock = clock
+        self._changes_s: list[float] = clock.changes_s.tolist()
+        self._offsets = [timedelta(seconds=offset_s) for offset_s in clock.offsets_s.tolist()]
 
     def fromutc(self, moment: datetime) -> datetime:
         utc = moment.replace(tzinfo=UTC)
@@ -71,7 +75,7 @@ class _ClockZone(tzinfo):
         return None
 
     def _offset(self, utc: datetime) -> timedelta:
-        return timedelta(seconds=float(self._clock.offset_s(utc.timestamp())))
+        return self._offsets[bisect_right(self._changes_s, utc.timestamp())]
 
 
 def load_homes(
