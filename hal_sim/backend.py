@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from itertools import count
 
 from msgspec.structs import replace
@@ -79,12 +80,8 @@ class SimBackend:
             f"array {array.name}", lambda unit: self.modbus.add_inverter(unit, "sunspec", model)
         )
         if reference := array.reference:
-            rated_w = reference.rated_w
-            meter = self._meter(
-                f"reference {array.name}",
-                reference.meter,
-                lambda: self.world.sun_fraction * rated_w,
-            )
+            read_w = partial(self.world.reference_w, reference.rated_w)
+            meter = self._meter(f"reference {array.name}", reference.meter, read_w)
             reference = replace(reference, meter=meter)
         return replace(array, modbus=address, reference=reference)
 
@@ -92,7 +89,7 @@ class SimBackend:
         if owner.meter is None:
             return owner
         meter = self._meter(
-            f"owner {owner.name}", owner.meter, lambda: self.world.demands_w.get(owner.name, 0.0)
+            f"owner {owner.name}", owner.meter, partial(self.world.demand_w, owner.name)
         )
         return replace(owner, meter=meter)
 

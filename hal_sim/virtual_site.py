@@ -1,53 +1,76 @@
 """The daemon's own `Site`, wired straight to a simulated world on a virtual clock."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
 from functools import partial
+from itertools import count
+from pathlib import Path
 
-from drivers.hal import Array, MessageBus
+from drivers.hal import Array, MessageBus, Meter
 from firmware.money.ledger import Ledger
 from firmware.money.tariff import load_tariff
 from firmware.site.config import SiteConfig
 from firmware.site.converter import STEP_S, ConverterArray, ConverterSettings
+from firmware.site.cycle import CYCLE_S
 from firmware.site.settings import InverterSettings
 from firmware.site.site import Site
 from firmware.site.snapshot import Parts
 from firmware.site.wall_clock import WallClock
+from firmware.traces.trace import JOULES_PER_KWH
 from hal_sim.devices.direct import DirectBattery, DirectInverter, DirectMeter, VirtualClock
-from hal_sim.surroundings import Surroundings
+from hal_sim.surroundings import Surroundings, load_surroundings
 from hal_sim.world import World
 
 FLOWS = ("available", "solar", "load", "charge", "discharge", "import", "export")
-_JOULES_PER_KWH = 3.6e6
+# A fixed summer weekday, so that today's date never changes a run.
+MIDNIGHT_UTC_S = datetime(2026, 6, 17, tzinfo=UTC).timestamp()
 
 
 class VirtualSite:
-    """`clock` reads local time, in seconds since the midnight that is `midnight_utc_s`."""
+    """`clock` reads local time, in seconds since `midnight_utc_s`."""
 
     def __init__(
         self,
         config: SiteConfig,
-        around: Surroundings,
-        home_numbers: Iterator[int],
+        around: Surroundings | None = None,
+        home_numbers: Iterator[int] | None = None,
         *,
-        midnight_utc_s: float,
+        midnight_utc_s: float = MIDNIGHT_UTC_S,
         bus: MessageBus | None = None,
-        ledger: Ledger | None = None,
+        ledger: Ledger | Path | None = None,
     ) -> None:
+        around = around or load_surroundings(config.sim)
         self.clock = VirtualClock(around.start_s)
-        self.world = World(config, around, home_numbers)
+        self.world = World(config, around, home_numbers or count())
         self.true_kwh = dict.fromkeys(FLOWS, 0.0)
         self.grid_w = 0.0  # the true mean over the last step
-        self._converters: list[ConverterArray] = []
+        self.meters: list[DirectMeter] = []
+        self.converters: list[ConverterArray] = []
+        self.clock_error_s: float | None = 0.0  # None: the date is unset, and known to be
+        self._config = config
+        self._midnight_utc_s = midnight_utc_s
+        self._bus = bus
+        self._parts = self._wire_up(config)
+        self.boot(ledger)
+
+    def boot(self, ledger: Ledger | Path | None) -> None:
+        """Start the firmware afresh on the same hardware. With no path the books are in memory."""
+        config = self._config
         tariff = load_tariff(config.tariff, config.zone)
         self.site = Site(
             config,
-            self._parts(config),
+            self._parts,
             tariff=tariff,
-            ledger=ledger or Ledger(None, tariff, config.zone),
-            bus=bus,
+            ledger=ledger if isinstance(ledger, Ledger) else Ledger(ledger, tariff, config.zone),
+            bus=self._bus,
             clock=self.clock,
-            wall_clock=WallClock(self.clock, lambda: midnight_utc_s + self.clock(), lambda: True),
+            wall_clock=WallClock(self.clock, self._utc_s, lambda: self.clock_error_s is not None),
         )
+
+    def run(self, seconds: float, step_s: float = CYCLE_S) -> None:
+        for _ in range(round(seconds / step_s)):
+            self.site.step(step_s)
+            self.advance(step_s)
 
     def advance(self, step_s: float, dimming: float = 1.0) -> None:
         """Run the hardware for one step, under the commands of the last `site.step`."""
@@ -61,58 +84,60 @@ class VirtualSite:
         self.grid_w = grid_w = load_w - solar_w - battery_w
         powers_w = (world.available_w(), solar_w, load_w, -battery_w, battery_w, grid_w, -grid_w)
         for flow, power_w in zip(FLOWS, powers_w, strict=True):
-            self.true_kwh[flow] += max(power_w, 0.0) * step_s / _JOULES_PER_KWH
+            self.true_kwh[flow] += max(power_w, 0.0) * step_s / JOULES_PER_KWH
+        for meter in self.meters:
+            meter.count(step_s)
 
     def close_books(self) -> None:
         self.site.step()
         self.site.seal()
         self.site.ledger.flush()
 
+    def _utc_s(self) -> float:
+        if self.clock_error_s is None:
+            return self.clock()
+        return self._midnight_utc_s + self.clock() + self.clock_error_s
+
     def _run_power_loops(self, start_s: float, step_s: float) -> float:
         """The converters' mean output."""
         ticks = round(step_s / STEP_S)
-        total_w = 0.0
-        for array in self._converters:
+        mean_w = 0.0
+        for array in self.converters:
             plant = self.world.plants[array.name]
             for tick in range(1, ticks + 1):
                 plant.step(STEP_S)
-                total_w += plant.bus_power_w
+                mean_w += plant.bus_power_w / ticks
                 self.clock.now_s = start_s + tick * STEP_S
                 array.tick()
-        return total_w / ticks
+        return mean_w
 
-    def _parts(self, config: SiteConfig) -> Parts:
+    def _wire_up(self, config: SiteConfig) -> Parts:
         world, clock = self.world, self.clock
         arrays: list[Array] = []
-        references = {}
+        references: dict[str, Meter] = {}
         for array in config.array:
+            fallback_w = config.fallback_w(array)
             if isinstance(array, ConverterSettings):
-                plant = world.plants[array.name]
-                self._converters.append(
-                    ConverterArray(array, plant, clock, config.fallback_w(array))
-                )
-                arrays.append(self._converters[-1])
+                converter = ConverterArray(array, world.plants[array.name], clock, fallback_w)
+                self.converters.append(converter)
+                arrays.append(converter)
             elif isinstance(array, InverterSettings):
                 arrays.append(DirectInverter(array.name, clock, world.inverters[array.name]))
-                arrays[-1].set_limit(config.fallback_w(array))
+                arrays[-1].set_limit(fallback_w)
                 if array.reference:
-                    read_w = partial(self._reference_w, array.reference.rated_w)
-                    references[array.name] = DirectMeter(f"{array.name} reference", clock, read_w)
+                    read_w = partial(world.reference_w, array.reference.rated_w)
+                    references[array.name] = self._meter(f"{array.name} reference", read_w)
         return Parts(
             arrays=arrays,
             battery=DirectBattery("battery", clock, world.battery) if world.battery else None,
-            grid_meter=DirectMeter("grid meter", clock, lambda: self.grid_w)
-            if config.meter
-            else None,
+            grid_meter=self._meter("grid meter", lambda: self.grid_w) if config.meter else None,
             owner_meters={
-                name: DirectMeter(f"meter of {name}", clock, partial(self._demand_w, name))
+                name: self._meter(f"meter of {name}", partial(world.demand_w, name))
                 for name in (owner.name for owner in config.owner if owner.meter)
             },
             references=references,
         )
 
-    def _reference_w(self, rated_w: float) -> float:
-        return rated_w * self.world.sun_fraction
-
-    def _demand_w(self, name: str) -> float:
-        return self.world.demands_w[name]
+    def _meter(self, name: str, read_w: Callable[[], float]) -> DirectMeter:
+        self.meters.append(DirectMeter(name, self.clock, read_w))
+        return self.meters[-1]

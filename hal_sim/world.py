@@ -86,3 +86,9 @@ class World:
 
     def grid_w(self) -> float:
         return self.load_w() - self.solar_w() - self.battery_w()
+
+    def demand_w(self, owner: str) -> float:
+        return self.demands_w.get(owner, 0.0)
+
+    def reference_w(self, rated_w: float) -> float:
+        return self.sun_fraction * rated_w

@@ -9,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import httpx
 import pytest
 from click.testing import CliRunner
 
@@ -63,6 +64,16 @@ def fairsun_json(*arguments):
     result = fairsun(*arguments, "--json")
     assert result.exit_code == 0, result.output
     return json.loads(result.stdout)
+
+
+def site_status(port):
+    """The first site in a running daemon's `/api/status`, or None while there is none."""
+    try:
+        reply = httpx.get(f"http://127.0.0.1:{port}/api/status", trust_env=False, verify=False)
+    except httpx.TransportError:
+        return None
+    time.sleep(0.1)  # stay under the server's rate limit
+    return next(iter(reply.json()["sites"]), None)
 
 
 class Broker:

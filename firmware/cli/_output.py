@@ -57,6 +57,16 @@ def print_findings(findings: Iterable[Finding]) -> None:
             click.echo(f"{'':<8}{finding.remedy}")
 
 
+def report_findings(findings: Sequence[Finding], as_json: bool) -> None:
+    """Print them, then exit with status 1 if any is a fault."""
+    if as_json:
+        print_json({"findings": findings})
+    else:
+        print_findings(findings)
+    if any(finding.level == "fault" for finding in findings):
+        raise SystemExit(1)
+
+
 def progress(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
     """Yield `items` under a progress bar on standard error."""
     from rich.console import Console

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from firmware.cli._output import FILE, json_option, print_findings, print_json
+from firmware.cli._output import FILE, json_option, report_findings
 
 
 @click.command()
@@ -21,9 +21,4 @@ def command(site_file: Path, offline: bool, as_json: bool) -> None:
 
     config = load_site(site_file)
     findings = [*check_settings(config), *(() if offline else probe_site(config))]
-    if as_json:
-        print_json({"findings": findings})
-    else:
-        print_findings(findings)
-    if any(finding.level == "fault" for finding in findings):
-        raise SystemExit(1)
+    report_findings(findings, as_json)

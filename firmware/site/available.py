@@ -6,8 +6,9 @@ from typing import NamedTuple
 from drivers.hal import ArrayReading
 from firmware.site.export_loop import SKEW_S
 
-# Both are fractions of the rating.
-_LIMIT_ACCURACY = 0.02
+# All are fractions of the rating.
+_LIMIT_ACCURACY = 0.01
+ROOM_TO_SHOW = 2 * _LIMIT_ACCURACY  # this far below its limit, an array is plainly not held
 _PROBE = 0.05
 
 

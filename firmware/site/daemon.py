@@ -35,6 +35,7 @@ _log = logging.getLogger(__name__)
 
 _CYCLE_HANG_S = 10.0
 _DISK_PERIOD_S = 2.0
+_DISK_HANG_S = 30.0
 _CHORES_PERIOD_S = 60.0
 _SWITCH_INTERVAL_S = 0.001  # how long the power loop may wait for another thread to yield
 
@@ -85,14 +86,15 @@ class Daemon:
             self._remote = SiteRemote(config.remote, self.site, self._bus)
         self._cycle = Worker("site cycle", self._step, period_s=CYCLE_S, hang_s=_CYCLE_HANG_S)
         self._ledger_checked = False
+        self.server: WebServer | None = None
         self._start_services(services)
         control.callback(self._devices.close)
         self._devices.start()
         control.enter_context(self._cycle)
-
-    def watch(self, service: Service, site_file: Path) -> None:
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         gc.freeze()  # what start-up made lives for ever, so collections need not pause to scan it
+
+    def watch(self, service: Service, site_file: Path) -> None:
         _log.info("Running %s on the %s HAL.", self.site.config.name, self.site.config.hal)
         service.watch(
             [*self._boards.workers, self._cycle],
@@ -113,14 +115,18 @@ class Daemon:
     def _start_services(self, services: ExitStack) -> None:
         site, config = self.site, self.site.config
         if config.web.enabled:
-            server = WebServer(config.web, config.state_dir, sites=[site])
+            server = self.server = WebServer(config.web, config.state_dir, sites=[site])
             server.start()
             services.callback(server.close)
             site.health_sources.append(server.health)
             _log.info("Dashboard: %s", server.url)
         for worker in (
             Worker(
-                "disk writer", site.ledger.flush, period_s=_DISK_PERIOD_S, hang_s=30, vital=False
+                "disk writer",
+                site.ledger.flush,
+                period_s=_DISK_PERIOD_S,
+                hang_s=_DISK_HANG_S,
+                vital=False,
             ),
             Worker("chores", self._chores, period_s=_CHORES_PERIOD_S, hang_s=600, vital=False),
         ):

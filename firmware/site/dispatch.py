@@ -4,13 +4,11 @@ from msgspec import Struct
 
 from firmware.limits import Limit
 from firmware.owners.values import Plan
+from firmware.site.available import ROOM_TO_SHOW
 from firmware.site.balance import Balance, delay_s
 from firmware.site.config import SiteConfig
 from firmware.site.export_loop import ExportLoop
 from firmware.site.snapshot import Snapshot
-
-# Of the rating: enough room for an array to show that it has sun.
-_WAKING_ROOM = 0.01
 
 
 class Commands(Struct, frozen=True):
@@ -45,8 +43,16 @@ class Dispatcher:
         limit_w = self._loop.solar_limit_w(
             snapshot.now_s, snapshot.known_solar_w, self.limited_flow_w(snapshot), allowance_w
         )
-        # Else a discharging battery would keep the arrays at zero right through a sunrise.
-        return limit_w + min(max(plan.battery_w, 0.0), _WAKING_ROOM * self._config.rated_w)
+        if plan.battery_w and not plan.curtailed_w:
+            # The battery holds export at the allowance, which would pin each limit to its array's
+            # output. An array that shows its sun only by making more needs a little room.
+            limit_w += ROOM_TO_SHOW * sum(
+                array.rated_w
+                for array, reading in zip(self._config.array, snapshot.arrays, strict=True)
+                if reading and reading.available_w is None
+                if not snapshot.references.get(array.name)
+            )
+        return limit_w
 
     def limited_flow_w(self, snapshot: Snapshot) -> float:
         """The flow that limits apply to, signed like a grid meter."""
@@ -63,7 +69,7 @@ class Dispatcher:
         """Each array gives up the same fraction. A silent one is left at its fallback."""
         arrays = self._config.array
         weights = [
-            max(available.power_w, _WAKING_ROOM * array.rated_w) if available else 0.0
+            max(available.power_w, ROOM_TO_SHOW * array.rated_w) if available else 0.0
             for array, available in zip(arrays, balance.arrays, strict=True)
         ]
         return [

@@ -179,6 +179,7 @@ class Site:
             settlement.estimated_owners = frozenset(settlement.owners)
             self.ledger.record(start_s, measured.elapsed_s, settlement)
             start_s += measured.elapsed_s
+        self.seal(everything=False)
 
 
 def _battery_spec(config: SiteConfig) -> BatterySpec | None:

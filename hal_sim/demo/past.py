@@ -9,7 +9,6 @@ from firmware.money.ledger import Ledger
 from firmware.site.config import SiteConfig
 from firmware.site.settings import ExportSettings
 from hal_sim.demo.sites import SITES, TRANSFORMER_W, inverter
-from hal_sim.demo.town import MIDNIGHT_UTC_S
 from hal_sim.surroundings import Surroundings
 from hal_sim.virtual_site import VirtualSite
 
@@ -24,10 +23,8 @@ def live_the_past(around: Surroundings) -> tuple[tuple[SiteConfig, ...], dict[st
     homes = count()
     configs, ledgers = [], {}
     for config in SITES:
-        past = VirtualSite(_at_array_depth(config), earlier, homes, midnight_utc_s=MIDNIGHT_UTC_S)
-        for _ in range(steps):
-            past.site.step(_STEP_S)
-            past.advance(_STEP_S)
+        past = VirtualSite(_at_array_depth(config), earlier, homes)
+        past.run(steps * _STEP_S, _STEP_S)
         past.close_books()
         ledgers[config.name] = past.site.ledger
         soc = past.world.battery.soc if past.world.battery else 0.0

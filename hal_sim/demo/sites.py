@@ -45,8 +45,10 @@ def _battery(capacity_wh: float, power_w: float) -> BatterySettings:
     )
 
 
-def _owner(name: str, share: str, policy: str = "share") -> OwnerSettings:
-    return OwnerSettings(name=name, solar_share=share, policy=policy, meter=_METER)
+def _owner(name: str, solar: str, battery: str, policy: str = "share") -> OwnerSettings:
+    return OwnerSettings(
+        name=name, solar_share=solar, battery_share=battery, policy=policy, meter=_METER
+    )
 
 
 def _site(
@@ -81,21 +83,21 @@ SITES = (
         ],
         _battery(40_000, 6000),
         [
-            _owner("Flat 1", "25%"),
-            _owner("Flat 2", "10%"),
-            _owner("Flat 3", "20%", "share-first"),
-            _owner("Flat 4", "20%", "forecast"),
-            _owner("Flat 5", "8%"),
-            _owner("Flat 6", "17%", "solo"),
+            _owner("Flat 1", "26%", "30%"),
+            _owner("Flat 2", "5%", "0%"),
+            _owner("Flat 3", "22%", "20%", "share-first"),
+            _owner("Flat 4", "20%", "20%", "forecast"),
+            _owner("Flat 5", "10%", "10%"),
+            _owner("Flat 6", "17%", "20%", "solo"),
         ],
     ),
     _site(
         "Village Hall",
         [inverter(16_000)],
         _battery(20_000, 3000),
-        [_owner("Hall", "85%"), _owner("Café", "15%")],
+        [_owner("Hall", "85%", "85%"), _owner("Café", "15%", "15%")],
     ),
-    _site("Orchard Barn", [inverter(10_000)], None, [_owner("Barn", "100%")]),
+    _site("Orchard Barn", [inverter(10_000)], None, [_owner("Barn", "100%", "100%")]),
 )
 
 GRID = GridSettings(

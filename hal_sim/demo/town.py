@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Mapping
-from datetime import UTC, datetime
 from itertools import count
 
 from msgspec import structs
@@ -11,15 +10,13 @@ from firmware.grid.coordinator import Coordinator
 from firmware.money.ledger import Ledger
 from firmware.site.config import SiteConfig
 from firmware.site.cycle import CYCLE_S
+from firmware.traces.trace import JOULES_PER_KWH
 from firmware.web.demo import DemoChange, DemoState
 from hal_sim.demo.sites import GRID, SITES, TRANSFORMER, TRANSFORMER_W
 from hal_sim.devices.bus import MemoryBroker
 from hal_sim.devices.direct import DirectMeter, VirtualClock
 from hal_sim.surroundings import Surroundings
 from hal_sim.virtual_site import VirtualSite
-
-# A fixed summer weekday, so that the date never changes a run.
-MIDNIGHT_UTC_S = datetime(2026, 6, 17, tzinfo=UTC).timestamp()
 
 _SHADE = (0.75, 0.0, 0.0)  # light lost by each substring: enough for a second peak
 _CLOUD_S = 600.0
@@ -46,7 +43,6 @@ class Town:
                 config,
                 around,
                 homes,
-                midnight_utc_s=MIDNIGHT_UTC_S,
                 bus=self._broker.connect(),
                 ledger=ledgers[config.name] if ledgers else None,
             )
@@ -82,7 +78,9 @@ class Town:
             each.advance(CYCLE_S, dimming)
         self.clock.now_s += CYCLE_S
         self.binding_s += CYCLE_S * any(decision.plan.limited for decision in decisions)
-        self.over_kwh += max(self.export_w() - self._state.transformer_w, 0) * CYCLE_S / 3.6e6
+        self.over_kwh += (
+            max(self.export_w() - self._state.transformer_w, 0) * CYCLE_S / JOULES_PER_KWH
+        )
 
     def state(self) -> DemoState:
         return structs.replace(self._state, cloud=self.clock() < self._cloud_from_s + _CLOUD_S)

@@ -15,7 +15,7 @@ class VirtualClock:
         return self.now_s
 
 
-class _DirectPart:
+class DirectPart:
     def __init__(self, name: str, clock: Clock) -> None:
         self.name = name
         self.silent_since_s: float | None = None  # a fault: its readings grow old
@@ -31,16 +31,24 @@ class _DirectPart:
         return self._clock() if self.silent_since_s is None else self.silent_since_s
 
 
-class DirectMeter(_DirectPart):
+class DirectMeter(DirectPart):
     def __init__(self, name: str, clock: Clock, read_w: Callable[[], float]) -> None:
         super().__init__(name, clock)
+        self.import_wh = self.export_wh = 0.0
         self._read_w = read_w
 
     def read(self) -> MeterReading:
-        return MeterReading(self._read_s(), round(self._read_w(), 1))
+        power_w = round(self._read_w(), 1)
+        return MeterReading(self._read_s(), power_w, round(self.import_wh), round(self.export_wh))
+
+    def count(self, step_s: float) -> None:
+        """Run the counters over a step that has ended."""
+        energy_wh = self._read_w() * step_s / 3600
+        self.import_wh += max(energy_wh, 0.0)
+        self.export_wh += max(-energy_wh, 0.0)
 
 
-class DirectBattery(_DirectPart):
+class DirectBattery(DirectPart):
     def __init__(self, name: str, clock: Clock, model: BatteryModel) -> None:
         super().__init__(name, clock)
         self._model = model
@@ -53,7 +61,7 @@ class DirectBattery(_DirectPart):
         self._model.command(power_w)
 
 
-class DirectInverter(_DirectPart):
+class DirectInverter(DirectPart):
     def __init__(self, name: str, clock: Clock, model: InverterModel) -> None:
         super().__init__(name, clock)
         self._model = model
@@ -61,7 +69,12 @@ class DirectInverter(_DirectPart):
     def read(self) -> ArrayReading:
         model = self._model
         state = "limited" if model.power_w > 0.99 * model.limit_w else "tracking"
-        return ArrayReading(self._read_s(), model.power_w, state=state if model.power_w else "idle")
+        return ArrayReading(
+            self._read_s(),
+            model.power_w,
+            energy_wh=round(model.energy_wh),
+            state=state if model.power_w else "asleep",
+        )
 
     def set_limit(self, limit_w: float | None) -> None:
         self._model.set_limit(limit_w)

@@ -1,0 +1,1 @@
+"""Faults, kills and footprint: whether a controller can be left alone for years."""
