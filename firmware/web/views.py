@@ -104,11 +104,17 @@ def _view(site: "Site", grant: Grant) -> SiteView | None:
     if status is None:
         return None
     if grant.role == "viewer":
-        status = structs.replace(status, owners=[])
+        status = _totals(status)
     elif grant.role == "owner":
         status = _own_share(status, grant.owner)
     age_s = max(0.0, site.clock() - site.status_at_s)
     return SiteView(**structs.asdict(status), age_s=round(age_s, 2), stale=age_s > STALE_S)
+
+
+def _totals(status: SiteStatus) -> SiteStatus:
+    names = [owner.name for owner in status.owners]
+    health = [_without_readings(f) if _mentions(f, names) else f for f in status.health]
+    return structs.replace(status, owners=[], health=health)
 
 
 def _own_share(status: SiteStatus, owner: str | None) -> SiteStatus:
@@ -117,6 +123,7 @@ def _own_share(status: SiteStatus, owner: str | None) -> SiteStatus:
     The site's load, grid and battery power are withheld: less one's own, they are the neighbours'.
     """
     others = [other.name for other in status.owners if other.name != owner]
+    troubles = [f for f in status.health if f.level != "ok" and not _mentions(f, others)]
     return SiteStatus(
         name=status.name,
         utc_s=status.utc_s,
@@ -131,11 +138,18 @@ def _own_share(status: SiteStatus, owner: str | None) -> SiteStatus:
         arrays=[],
         owners=[own for own in status.owners if own.name == owner],
         grid=None,
-        health=[finding for finding in status.health if _concerns_everyone(finding, others)],
+        health=[_without_readings(finding) for finding in troubles],
         dry_run=status.dry_run,
     )
 
 
-def _concerns_everyone(finding: Finding, others: list[str]) -> bool:
+def _mentions(finding: Finding, names: list[str]) -> bool:
     words = f"{finding.part} {finding.message} {finding.remedy}"
-    return finding.level != "ok" and not any(name in words for name in others)
+    return any(name in words for name in names)
+
+
+def _without_readings(finding: Finding) -> Finding:
+    """A part's own words may quote its newest reading."""
+    if finding.level == "ok":
+        return Finding(finding.part, "ok", "Working.")
+    return Finding(finding.part, finding.level, "Needs a look.", "Tell whoever runs the site.")

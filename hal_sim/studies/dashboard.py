@@ -9,7 +9,6 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from itertools import count
 from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,8 +16,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from msgspec import Struct, structs
 
-from firmware.money.ledger import Ledger, ledger_path
-from firmware.money.tariff import load_tariff
+from firmware.money.ledger import ledger_path
 from firmware.owners.settings import OwnerSettings
 from firmware.site.backend import open_backend
 from firmware.site.boards import Boards
@@ -97,25 +95,19 @@ def _site(state_dir: Path) -> SiteConfig:
 
 
 def _fill_ledger(config: SiteConfig, days: int, track: Callable[[range], Iterable[int]]) -> None:
-    ledger = Ledger(
-        ledger_path(config.state_dir), load_tariff(config.tariff, config.zone), config.zone
-    )
     now_s = time.time() // _STEP_S * _STEP_S
     around = replace(load_surroundings(config.sim), start_s=now_s % 86_400 - days * 86_400)
     past = VirtualSite(
         structs.replace(config, array=(inverter(config.rated_w),)),
         around,
-        count(),
         midnight_utc_s=now_s - now_s % 86_400,
-        ledger=ledger,
+        ledger=ledger_path(config.state_dir),
     )
     for _ in track(range(days)):
-        for _ in range(round(86_400 / _STEP_S)):
-            past.site.step(_STEP_S)
-            past.advance(_STEP_S)
-        ledger.flush()
+        past.run(86_400, _STEP_S)
+        past.site.ledger.flush()
     past.close_books()
-    ledger.close()
+    past.site.ledger.close()
 
 
 @contextmanager

@@ -28,9 +28,7 @@ def make_site(owners=("flat-1", "flat-2", AWKWARD), **changes):
 
 
 def run(virtual, seconds):
-    for _ in range(seconds):
-        virtual.site.step()
-        virtual.advance(1.0)
+    virtual.run(seconds)
     virtual.close_books()
 
 

@@ -4,7 +4,9 @@ import socket
 
 import httpx
 import pytest
+from msgspec import structs
 
+from drivers.hal import Finding
 from firmware.web.api import ENDPOINTS
 from firmware.web.rate import BURST, MAX_CALLERS, POINTS_PER_S, RateLimit
 from firmware.web.settings import WebSettings
@@ -83,6 +85,27 @@ def test_an_owner_cannot_work_out_the_neighbours_from_the_sites_totals(serve, vi
         ["flat-2"],
         None,
     )
+
+
+def test_a_reading_quoted_by_a_devices_health_stays_private(serve, virtual, bearer):
+    quoting = [
+        Finding("meter of flat-1", "ok", "7777 W in"),
+        Finding("meter of flat-1", "warning", "7777 W in, but slow"),
+        Finding("grid meter", "fault", "8888 W out, a minute ago"),
+    ]
+    virtual.site.status = structs.replace(virtual.site.status, health=quoting)
+    client = serve(virtual)
+    admin, viewer, owner = (
+        str(client.get("/api/status", headers=bearer(who)).json()["sites"][0]["health"])
+        for who in ("admin", "viewer", "flat-2")
+    )
+    assert [("7777" in seen, "8888" in seen) for seen in (admin, viewer, owner)] == [
+        (True, True),
+        (False, True),
+        (False, False),
+    ]
+    assert "grid meter" in owner
+    assert "flat-1" not in owner
 
 
 def test_streams_of_different_owners_are_not_shared(serve, virtual, bearer):

@@ -61,7 +61,7 @@ function shares(owner) {
 
 function notices(owner) {
   return [
-    owner.estimated && banner("warning", "Your meter is silent, so your use is an estimate."),
+    owner.estimated && banner("warning", "No meter reports your use just now, so it is an estimate."),
     owner.policy_fault && banner("fault", `Your policy failed, and “solo” stands in: ${owner.policy_fault}`),
     owner.command_left_s && banner("plain", `A remote command drives your share for ${duration(owner.command_left_s)} more.`),
   ].filter(Boolean);
@@ -69,6 +69,7 @@ function notices(owner) {
 
 function flow(owner, { solarW, loadW, batteryW, neighboursW, gridW }, availableW) {
   const level = ratio(owner.stored_wh, owner.capacity_wh);
+  const shared = owner.solar_share < 1 || Math.abs(neighboursW) >= IDLE_W;
   return flowDiagram([
     {
       kind: "sun", name: "My solar", watts: solarW, fill: ratio(solarW, availableW) ?? 0,
@@ -76,7 +77,7 @@ function flow(owner, { solarW, loadW, batteryW, neighboursW, gridW }, availableW
     },
     { kind: "home", name: "My home", watts: negated(loadW), note: owner.away ? "away" : null },
     level !== null && { kind: "battery", name: `Battery ${percent(level)}`, watts: batteryW, fill: level, note: batteryNote(batteryW) },
-    { kind: "neighbours", name: "Neighbours", watts: neighboursW, note: direction(neighboursW, "lending to me", "borrowing from me") },
+    shared && { kind: "neighbours", name: "Neighbours", watts: neighboursW, note: direction(neighboursW, "lending to me", "borrowing from me") },
     { kind: "grid", name: "Grid", watts: gridW, note: gridNote(gridW) },
   ].filter(Boolean), 2000);
 }

@@ -79,6 +79,7 @@ function curve({ shape, values }, { y }) {
   return [
     ["area", "ghost"].includes(shape) && h("path.fill", { class: shape, d: runs.map(filled).join("") }),
     h("path.stroke", { class: shape, d: runs.map(smooth).join("") }),
+    ["area", "line"].includes(shape) && runs.length > 0 && h("path.stroke.tip", { d: `M${runs.at(-1).at(-1)}h0.001` }),
   ];
 }
 

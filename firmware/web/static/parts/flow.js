@@ -91,6 +91,6 @@ function place(node) {
     }),
     h("path.glyph", { d: ICONS[node.kind], transform: "translate(-12 -26)" }),
     h("text.value", { y: 17 }, size(node)),
-    h("text.name", { y: above ? -70 : 63 }, node.name),
+    h("text.name", { y: above ? (node.note ? -70 : -54) : 63 }, node.name),
     h("text.note", { y: above ? -53 : 80 }, node.note ?? ""));
 }
