@@ -13,7 +13,7 @@ from math import exp, log
 
 from firmware.power.slope import Slope
 
-_PRIOR_VARIANCES = (9.0, 0.02, 0.0016)  # level, ln steepness, resistance
+_PRIOR_VARIANCES = (1.0, 0.01, 0.0025)  # level, ln steepness, resistance
 _DRIFT_PER_S = (2e-4, 2e-8, 2e-9)
 _WINDOW_S = 1.0
 _FORGET_S = 600.0
@@ -59,7 +59,7 @@ class PanelModel:
             return
         noise = scale * slope.noise_a / self._unit_a
         if abs(rise_v) > 0.012 and fall_i / rise_v > 1.5 * i and abs(fall_i) > 0.1 * i + 0.02:
-            error = (2 * noise + 0.002) / abs(fall_i)
+            error = 1.5 * noise + 0.002
             self._correct(v - rise_v / 2, i + fall_i / 2, abs(rise_v), abs(fall_i), error)
         elif slope.bend_v and abs(slope.bend_v) < 0.04 * self._unit_v:
             bend_v = slope.bend_v / self._unit_v
@@ -77,24 +77,29 @@ class PanelModel:
         if self._va <= 0:
             return
         v, i, conductance = self._sum_v / self._vv, self._sum_i / self._vv, self._va / self._vv
-        error = 3 * noise / (self._vv**0.5 * conductance)
-        if error < 0.2 and conductance * v > 0.7 * i and i > 0.005:
-            self._correct(v, i, 0.004, 0.004 * conductance, error)
+        error = 3 * noise / self._vv**0.5
+        if error * v < 3 * i + 0.5 and conductance * v > 0.5 * i and i > 0.005:
+            self._correct(v, i, 0.004, 0.004 * conductance, 0.004 * error)
 
     def _correct(self, v: float, i: float, rise_v: float, fall_i: float, error: float) -> None:
         """Learn from a chord of the curve, given by its middle and its extent."""
-        self._resistance = min(self._resistance, 0.9 * rise_v / fall_i)
-        steepness, resistance = self._steepness, self._resistance
-        half = steepness * (rise_v - fall_i * resistance) / 2
-        if half > 10:
-            return
+        steepness, resistance, seen = self._steepness, self._resistance, rise_v / fall_i
         middle = steepness * (v + i * resistance - 1)
-        spread = exp(half) - exp(-half)
-        coth = (exp(half) + exp(-half)) / spread
-        miss = self._level + middle + log(spread / fall_i)
-        gradient = (1.0, middle + half * coth, steepness * (i - coth * fall_i / 2))
-        doubt = (error + 0.005) * coth * steepness * rise_v / 2 + 0.02
-        level, log_steepness, resistance_shift = self._filter(miss, gradient, doubt * doubt)
+        if self.age_s >= _FORGET_S:
+            self._level = -middle - log(steepness * max(seen - resistance, 0.2 * seen))
+        # The gradient must come from the prediction: taken at a noisy reading it biases the fit.
+        diode = steepness * exp(min(max(self._level + middle, -10.0), 2.0))
+        half = min(steepness * rise_v / (1 + resistance * diode) / 2, 3.0)
+        bend = half * half / 6  # a chord is steeper than the tangent at its middle
+        predicted = resistance + 1 / (diode * (1 + bend))
+        share = 1 - resistance / predicted
+        gradient = (
+            share,
+            share * (1 + middle + 2 * bend),
+            share * steepness * i - 1 / predicted,
+        )
+        miss = max(1 - predicted / seen, -1.0)
+        level, log_steepness, resistance_shift = self._filter(miss, gradient, (error * predicted / rise_v + 0.01) ** 2)
         self._level += level
         self._steepness = min(max(steepness * exp(min(log_steepness, 1.0)), 10.0), 45.0)
         self._resistance = min(max(resistance + resistance_shift, 0.005), 0.3)

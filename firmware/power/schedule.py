@@ -1,64 +1,82 @@
 """When a search is worth its cost."""
 
-_CLEAR_EVERY_S = 300.0
-_SHADED_EVERY_S = 40.0
-_PEEK_EVERY_S = 4.0
+QUICK, THOROUGH = 1, 2
+
 _SOONEST_S = 1.0
 _SHADE_MEMORY_S = 600.0
-# Searches may spend these shares of the energy, and save up this many seconds of full output.
-_CLEAR_SHARE = 0.001
-_SHADED_SHARE = 0.012
-_SAVINGS_S = 0.6
+_CURRENT_MEMORY_S = 900.0
+_MOST_PATIENCE_S = 20.0
+
+
+class _Habit:
+    """Searches may spend `share` of the energy, and save up `savings_s` of full output."""
+
+    def __init__(self, quick_s: float, thorough_s: float, share: float, savings_s: float) -> None:
+        self.quick_s = quick_s
+        self.thorough_s = thorough_s
+        self.share = share
+        self.savings_s = savings_s
+
+
+_CLEAR = _Habit(quick_s=300.0, thorough_s=300.0, share=0.0006, savings_s=0.05)
+# A substring that comes back into the sun may change nothing at the present peak, so keep looking.
+_WARY = _Habit(quick_s=3.0, thorough_s=150.0, share=0.012, savings_s=0.6)
 
 
 class SearchSchedule:
     def __init__(self) -> None:
         self.shaded = False
-        self.on_lower_peak = False
         self.found_w = 0.0
         self.since_s = 0.0
-        self._since_full_s = self._wary_s = 0.0
-        self._credit_s = _SAVINGS_S
-        self._highest_w = 0.0
+        self.mean_a = self.highest_a = 0.0
+        self._habit = _CLEAR
+        self._since_thorough_s = self._since_shade_s = self._since_move_s = 0.0
+        self._credit_s = _CLEAR.savings_s
+        self._highest_w = self._lowest_v = 0.0
 
-    def advance(self, step_s: float) -> None:
+    @property
+    def wary(self) -> bool:
+        return self._habit is _WARY
+
+    def note_new_peak(self) -> None:
+        self._since_move_s = 0.0
+
+    def advance(self, amps: float, step_s: float) -> None:
         self.since_s += step_s
-        self._since_full_s += step_s
-        share = _CLEAR_SHARE
-        if self._wary_s > 0:
-            self._wary_s -= step_s
-            share = _SHADED_SHARE
-        if self._credit_s < _SAVINGS_S:
-            self._credit_s += share * step_s
+        self._since_thorough_s += step_s
+        self._since_shade_s += step_s
+        self._since_move_s += step_s
+        if self._since_shade_s > _SHADE_MEMORY_S:
+            self._habit = _CLEAR
+        self._credit_s = min(self._credit_s + self._habit.share * step_s, self._habit.savings_s)
+        self.mean_a += 0.25 * (amps - self.mean_a)
+        self.highest_a = max(amps, self.highest_a * (1 - step_s / _CURRENT_MEMORY_S))
 
-    def wants_search(self, panel_w: float) -> bool:
-        """On a timer, or after a change that may have moved the global peak."""
-        if panel_w > self._highest_w:
-            self._highest_w = panel_w
+    def due(self, peak_v: float) -> int:
+        """The kind of search to make now, or 0."""
+        panel_w, habit = peak_v * self.mean_a, self._habit
         if self.since_s < _SOONEST_S:
-            return False
-        if self._since_full_s > _CLEAR_EVERY_S:
-            return True
-        if self._credit_s <= 0:
-            return False
-        if self._wary_s > 0 and self._since_full_s > _SHADED_EVERY_S:
-            return True
-        drop, rise = (0.9, 1.2) if self.shaded else (0.72, 1.6)
-        return panel_w < drop * self._highest_w or panel_w > rise * self.found_w
-
-    def wants_peek(self) -> bool:
-        """A bypassed substring that comes back into the sun changes nothing at a lower peak."""
-        return self.on_lower_peak and self.since_s > _PEEK_EVERY_S and self._credit_s > 0
+            self._highest_w, self._lowest_v = panel_w, peak_v
+            return 0
+        self._highest_w = max(panel_w, self._highest_w)
+        self._lowest_v = min(peak_v, self._lowest_v)
+        if self._since_thorough_s > (habit if self._credit_s > 0 else _CLEAR).thorough_s:
+            return THOROUGH
+        # A cloud leaves the peak's voltage alone; shade on one substring raises it.
+        suspect = habit is _WARY or peak_v > 1.04 * self._lowest_v
+        dropped = panel_w < (0.8 if suspect else 0.5) * self._highest_w
+        # Shade that has stood still for long is unlikely to move in the next few seconds.
+        waited = self.since_s > habit.quick_s + min(0.04 * self._since_move_s, _MOST_PATIENCE_S)
+        return QUICK if self._credit_s > 0 and (dropped or waited) else 0
 
     def spend(self, cost_s: float) -> None:
-        self._credit_s = max(self._credit_s - cost_s, -2 * _SAVINGS_S)
+        self._credit_s = max(self._credit_s - cost_s, -0.3 * _CLEAR.thorough_s * self._habit.share - 0.1)
 
-    def record(self, found_w: float, shaded: bool, on_lower_peak: bool, full: bool) -> None:
-        self.shaded, self.on_lower_peak = shaded, on_lower_peak
-        self.since_s = 0.0
-        if full or not on_lower_peak:
-            self.found_w = self._highest_w = found_w
-        if full:
-            self._since_full_s = 0.0
+    def record(self, found_w: float, shaded: bool, thorough: bool) -> None:
+        self.found_w, self.shaded, self.since_s = found_w, shaded, 0.0
+        if thorough:
+            self._since_thorough_s = 0.0
         if shaded:
-            self._wary_s = _SHADE_MEMORY_S
+            if self._habit is _CLEAR:
+                self._habit, self._credit_s = _WARY, _WARY.savings_s
+            self._since_shade_s = 0.0

@@ -6,6 +6,10 @@ from firmware.power.drive import Drive
 STEEPEST = 12.0  # no curve gains more than this many ratings per unit of ln V
 _LOWEST_PEAK = 0.18  # of the open-circuit voltage: one substring of four
 _HIGHEST_PEAK = 0.93
+_TOP_PEAK = 0.68  # no peak lies beyond one that is this high
+_NEXT_PEAK_DOWN = 0.76  # of this peak's voltage: one substring of four drops out
+_NEXT_PEAK_UP = 1.4
+_LONGEST_HOP = 60  # steps
 _LONGEST_WAIT = 8  # steps
 
 
@@ -78,49 +82,60 @@ class Sweep(Search):
 
 
 class Hop(Search):
-    """Jumps up the curve, over every stretch that cannot beat the best so far.
+    """Jumps up the curve from below, over every stretch that cannot beat the best so far.
 
     Current only falls as voltage rises, so after seeing I amps no voltage below best / I can win.
     """
 
     def __init__(
-        self, config: PowerConfig, drive: Drive, open_circuit_v: float, volts: float, amps: float
+        self, config: PowerConfig, drive: Drive, open_circuit_v: float, amps: float, most_a: float
     ) -> None:
+        """`amps` is the current at the tracker's peak, and `most_a` a bound on any other."""
         super().__init__(config, drive, open_circuit_v)
-        self._visit(volts, amps)
         self._home_v = drive.volts
-        self._arrived = False
+        self._visit(self._home_v, amps)
+        self._start_v = max(self.best_w / most_a, _LOWEST_PEAK * open_circuit_v, drive.floor_v)
+        self.looks_below = self._start_v < _NEXT_PEAK_DOWN * self._home_v
+        self.looks_above = self._home_v < _TOP_PEAK * open_circuit_v
         self._end_v = _HIGHEST_PEAK * open_circuit_v
-        drive.aim(min(self._lowest_useful_v(), 0.8 * volts))
-
-    def look_only_above(self) -> None:
-        """Start at the foot of the next peak up."""
-        self._drive.aim(1.4 * self._home_v)
+        self._descending = False
 
     def go_on_to_open_circuit(self) -> None:
-        self._end_v = 1.5 * self._config.max_panel_v
+        self.looks_above = True
+        self._end_v = 2 * self.open_circuit_v
+
+    def start(self) -> None:
+        self._descending = self.looks_below
+        self._drive.aim(self._start_v if self.looks_below else _NEXT_PEAK_UP * self._home_v)
 
     def step(self, volts: float, amps: float, headroom_w: float) -> bool:
         self._visit(volts, amps)
         self._waited += 1
-        drive = self._drive
-        if not self._arrived and volts > 1.25 * drive.volts and self._waited < _LONGEST_WAIT:
+        drive, home_v = self._drive, self._home_v
+        if self._descending and volts > 1.25 * drive.volts and self._waited < _LONGEST_WAIT:
             return True
-        self._arrived = True
-        if amps < 0.1 * self.best_w / max(volts, 1e-3) and volts < 0.9 * drive.volts:
-            self.open_circuit_v, self.reached_open_circuit = volts, True
+        self._descending = False
+        if self._waited > _LONGEST_HOP:
             return False
+        if self._end_v > self.open_circuit_v and drive.volts > home_v * 1.1:
+            self.reached_open_circuit = volts * amps < 0.1 * self.best_w
+            if self.reached_open_circuit:
+                self.open_circuit_v = volts
+                return False
         next_v = max(self.best_w / max(amps, 1e-3), 1.05 * max(volts, drive.volts))
-        if next_v > self._end_v > self.open_circuit_v and self._waited < 60:
-            drive.aim(self._end_v)
-            return True
-        if next_v > self._end_v:
+        if _NEXT_PEAK_DOWN * home_v < next_v < _NEXT_PEAK_UP * home_v and volts < home_v:
+            if not self.looks_above:
+                return False
+            next_v = _NEXT_PEAK_UP * home_v
+        if next_v > self._end_v < self.open_circuit_v or (next_v > home_v and not self.looks_above):
             return False
         self.met_limit = (next_v - volts) * amps > headroom_w
-        drive.aim(next_v)
-        return not self.met_limit and self._waited < 60
+        drive.aim(min(next_v, self._end_v))
+        return not self.met_limit
 
-    def return_v(self) -> float:
-        """The tracker already knew its own peak better than a hop can."""
-        same_peak = abs(self.best_v - self.points[0][0]) < 0.12 * self.best_v
-        return self._home_v if same_peak else self.best_v
+    def winner_v(self, noise_a: float) -> float:
+        """Another peak must win clearly, and the tracker knows its own better than a hop can."""
+        home_w = self._home_v * self.points[0][1]
+        better = self.best_w > home_w + 3 * noise_a * self.best_v
+        elsewhere = abs(self.best_v - self._home_v) > 0.15 * self._home_v
+        return self.best_v if better and elsewhere else self._home_v

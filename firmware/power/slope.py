@@ -51,7 +51,8 @@ class Slope:
             self._idle += 1
         else:
             self._idle = 0
-            self.bend_v, self.bend_a = bend_v, bend_a
+            if resolution * volts > 0.03:
+                self.bend_v, self.bend_a = bend_v, bend_a
             if self._vv:
                 self._learn_noise(abs(bend_a + self.siemens * bend_v) / 2)
             self._vv += _MEMORY * (bend_v * bend_v - self._vv)

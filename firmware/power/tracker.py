@@ -4,9 +4,10 @@ from firmware.power.slope import Slope
 
 _SHARPNESS = 16.0  # dlnP/dlnV falls by about this for each unit of ln V past a peak
 _FASTEST_GAIN = 0.12
-_GAIN_X_NOISE = 1.2e-4
+_STEADY_HASTE = 1.1e-4  # gain x relative noise
+_CHANGING_HASTE = 6e-3  # more of it, for each unit of recent change in the current
 _SURE_GAIN = 0.12
-_DITHER_PER_ROOT_NOISE = 0.07
+_DITHER_PER_ROOT_NOISE = 0.1
 LARGEST_MOVE = 0.03
 
 
@@ -16,7 +17,7 @@ class Tracker:
     def __init__(self, slope: Slope) -> None:
         self.side = 0  # of the peak: 1 surely the open-circuit side, -1 surely the other
         self._slope = slope
-        self._noise = 0.0
+        self._noise = self._recent_a = self._earlier_a = 0.0
         self._phase = 0
 
     def move(self, volts: float, amps: float) -> float:
@@ -33,9 +34,16 @@ class Tracker:
         doubt = 3 * slope.error_siemens * volts / amps
         sure = max(rise - doubt, 0.0) + min(rise + doubt, 0.0)
         self.side = 1 if sure < -0.6 else -1 if sure > 0.6 else 0
-        gain = min(_GAIN_X_NOISE / (self._noise + 1e-6), _FASTEST_GAIN)
+        gain = min(self._haste(amps) / (self._noise + 1e-6), _FASTEST_GAIN)
         move = (gain * rise + _SURE_GAIN * sure) / _SHARPNESS
         return min(max(move, -LARGEST_MOVE), LARGEST_MOVE)
+
+    def _haste(self, amps: float) -> float:
+        """The peak moves only when the light does, so in steady light it pays to average long."""
+        self._recent_a += 0.1 * (amps - self._recent_a)
+        self._earlier_a += 0.015 * (amps - self._earlier_a)
+        change = abs(self._recent_a - self._earlier_a) / self._recent_a - 0.5 * self._noise
+        return _STEADY_HASTE + _CHANGING_HASTE * min(max(change, 0.0), 0.08)
 
     def amplitude(self, resolution: float) -> float:
         return max(0.6 * resolution, 0.002, float(_DITHER_PER_ROOT_NOISE * self._noise**0.5))
