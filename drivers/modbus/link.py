@@ -110,9 +110,9 @@ class Link:
                 self._drain(0)
             reply: ModbusPDU = client.execute(False, request)
         except (ModbusIOException, struct.error):
-            remedy = "Check its power, cable and `unit`, and that Modbus is turned on"
-            line = ", and `baud` and `parity`." if self._is_rtu else "."
-            raise self._lost(unit, "gave no valid reply in time.", remedy + line) from None
+            settings = "`unit`, `baud` and `parity`" if self.address.serial else "`unit`, `framing`"
+            remedy = f"Check its power, its cable, {settings}, and that Modbus is turned on."
+            raise self._lost(unit, "gave no valid reply in time.", remedy) from None
         except (ModbusException, OSError, termios.error):
             self.close()
             if was_open and may_repeat:  # devices drop a connection that they find idle

@@ -42,7 +42,7 @@ class ModbusAddress(Settings, frozen=True, kw_only=True):
         float, Meta(ge=0.05, le=5, description="How long to wait for each reply.")
     ] = 1.0
     poll_s: Annotated[
-        float, Meta(ge=0.1, le=5, description="Time between readings, if the line is fast enough.")
+        float, Meta(ge=0.1, le=4, description="Time between readings, if the line is fast enough.")
     ] = 1.0
     writes_per_day: Annotated[
         Annotated[int, Meta(ge=3)] | None,
