@@ -44,7 +44,7 @@ def restore(site_file: Path, backup_file: Path, merge: bool) -> None:
 
     _, books = open_books(site_file)
     slots, kept = backups.restore(backup_file, Path(books.location), books.zone, merge=merge)
-    click.echo(f"Restored {slots:,} slots from {backup_file}.")
+    click.echo(f"Slots restored from {backup_file}: {slots:,}.")
     if kept:
         click.echo(f"The ledger as it was is in {kept}.")
 
@@ -67,6 +67,8 @@ def verify(site_file: Path, other_file: Path | None, as_json: bool) -> None:
         print_findings(Finding("ledger", "fault", problem) for problem in verdict.problems)
         click.echo("Bring back a sound backup with `fairsun ledger restore`.")
     else:
-        print_findings([Finding("ledger", "ok", f"All {verdict.slots:,} slots balance exactly.")])
+        print_findings(
+            [Finding("ledger", "ok", f"Every slot balances ({verdict.slots:,} checked).")]
+        )
     if verdict.problems:
         raise SystemExit(1)

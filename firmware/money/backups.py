@@ -1,5 +1,6 @@
 """Backing a ledger up and restoring it, both safe while the daemon runs."""
 
+import os
 import sqlite3
 from contextlib import closing
 from datetime import tzinfo
@@ -75,6 +76,15 @@ def restore(backup: Path, path: Path, zone: tzinfo, *, merge: bool) -> tuple[int
             return _restore(source, target, zone, merge=merge), kept
     except FAILURES as error:
         raise FairsunError(f"{path}: nothing was restored: {error}. {remedy(error)}") from None
+    finally:
+        _give_to_the_daemon(path)
+
+
+def _give_to_the_daemon(path: Path) -> None:
+    """A ledger made under sudo must still be writable by the user who owns its folder."""
+    if os.geteuid() == 0 and path.exists():
+        folder = path.parent.stat()
+        os.chown(path, folder.st_uid, folder.st_gid, follow_symlinks=False)
 
 
 def _copy(source: Connection, draft: Path, destination: Path) -> None:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from firmware.traces import Channel
 
 _SLOTS_A_DAY = 86_400 // SLOT_S
+_REMEMBERED_SLOTS = 7 * _SLOTS_A_DAY
 _LONGEST_S = 20 * 366 * 86_400
 
 
@@ -29,6 +30,17 @@ class _Series:
         self._prices = channel.means(edges)
         self._mean = float(np.nanmean(channel.values))
         self.end_s = float(edges[-1])
+
+    def remember(self, earlier: "_Series") -> None:
+        """A file that holds only tomorrow's prices must not make it forget today's."""
+        import numpy as np
+
+        slots = np.arange(self._first - _REMEMBERED_SLOTS, self._first + len(self._prices))
+        prices = np.pad(self._prices, (_REMEMBERED_SLOTS, 0), constant_values=np.nan)
+        old = slots - earlier._first
+        wanted = np.isnan(prices) & (old >= 0) & (old < len(earlier._prices))
+        prices[wanted] = earlier._prices[old[wanted]]
+        self._first, self._prices = int(slots[0]), prices
 
     def price(self, slot_s: int) -> tuple[Decimal, bool]:
         """The price, and whether it is an estimate."""
@@ -64,10 +76,14 @@ class DayAhead:
             return False
         self._stamp = stamp
         try:
-            self._series, self._error = self._read(), ""
+            fresh = self._read()
         except FairsunError as error:
             self._error = str(error)
-        return not self._error
+            return False
+        for series, earlier in zip(fresh, self._series, strict=True):
+            series.remember(earlier)
+        self._series, self._error = fresh, ""
+        return True
 
     def trouble(self) -> tuple[str, str] | None:
         """A message and its remedy."""
@@ -104,8 +120,7 @@ class DayAhead:
             message = re.sub(r"--(dates|decimal|unit)\b", r"`tariff.day_ahead.\1`", str(error))
             raise FairsunError(message) from None
         buy = self._column(channels, settings.column)
-        sell = self._column(channels, settings.export_column) if settings.export_column else buy
-        return buy, sell
+        return buy, self._column(channels, settings.export_column or settings.column)
 
     def _column(self, channels: list["Channel"], heading: str | None) -> _Series:
         path, names = self._settings.file, [channel.name for channel in channels]

@@ -14,7 +14,7 @@ from firmware.money.balance import imbalances, stored_change
 from firmware.money.bills import EXACT, LENDING, charges, cost, cost_without_solar
 from firmware.money.books import Books
 from firmware.money.entries import BOOKED_MS, EMPTY, ESTIMATED_MS, SITE, columns_of
-from firmware.money.rounding import rounded, rounded_together, smallest_coin
+from firmware.money.rounding import rounded_together, smallest_coin
 from firmware.money.statement_values import Account, Line, Payment, Statement
 from firmware.money.tables import Slot
 from firmware.owners.flows import UWH_PER_KWH
@@ -93,13 +93,15 @@ class _Tally:
 
     def account(self, name: str) -> Account:
         """With its money not yet rounded or totalled."""
-        row, stored_uwh = self.entry.accounts[name], self.entry.stored_uwh[name]
+        row = self.entry.accounts[name]
         kwh = {
             column.removesuffix("_uwh"): _kwh(uwh)
             for column, uwh in zip(columns_of(name)[:BOOKED_MS], row, strict=False)
         }
-        kwh["stored_at_start"] = _kwh(stored_uwh - stored_change(name, self.entry.accounts))
-        kwh["stored_at_end"] = _kwh(stored_uwh)
+        if name != SITE:
+            stored_uwh = self.entry.stored_uwh[name]
+            kwh["stored_at_start"] = _kwh(stored_uwh - stored_change(name, self.entry.accounts))
+            kwh["stored_at_end"] = _kwh(stored_uwh)
         return Account(
             name=name,
             kwh=kwh,
@@ -197,10 +199,10 @@ def _round(accounts: list[Account], coin: Decimal) -> None:
         amounts = rounded_together([line.amount for line in lines], coin)
         for line, amount in zip(lines, amounts, strict=True):
             line.amount = amount
-    for account in accounts:
+    without_solar = rounded_together([account.without_solar for account in accounts], coin)
+    for account, amount in zip(accounts, without_solar, strict=True):
         account.total = sum((line.amount for line in account.lines), 0 * coin)
-        account.without_solar = rounded(account.without_solar, coin)
-        account.saving = account.without_solar - account.total
+        account.without_solar, account.saving = amount, amount - account.total
 
 
 def _lending(account: Account) -> Decimal:
@@ -241,7 +243,7 @@ def _natural_order(name: str) -> tuple[bool, str, str]:
 
 
 def _kwh(energy_uwh: int) -> float:
-    return round(energy_uwh / UWH_PER_KWH, 3) + 0.0  # adding zero clears the sign of -0.0
+    return round(energy_uwh / UWH_PER_KWH, 6) + 0.0  # adding zero clears the sign of -0.0
 
 
 def _hours(time_ms: int) -> float:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from decimal import Decimal
 from html import escape
 from importlib.resources import files
-from typing import Any
 
 from msgspec import Struct
 
@@ -35,6 +34,8 @@ LABELS = {
     "stored_at_end": "Battery at the end",
     "other_costs": "Other costs",
 }
+_SUMMARY_FLOWS = ("demand", "solar", "borrow", "lend")
+_SUMMARY_MONEY = ("total", "without_solar", "saving")
 _BATTERY = ("stored_at_start", "charge", "discharge", "loss", "adjustment", "stored_at_end")
 _EXPLANATION = (
     "Netting is energy that one owner sold while another bought, so that it never passed the grid "
@@ -89,18 +90,18 @@ def _notes(statement: Statement, account: Account) -> list[str]:
 
 
 def _summary(statement: Statement) -> Table:
-    figures: dict[str, list[Any]] = {
-        owner.name: [
-            *(owner.kwh[flow] for flow in ("demand", "solar", "borrow", "lend")),
-            *(owner.total, owner.without_solar, owner.saving),
-        ]
-        for owner in statement.owners
-    }
-    sums = [sum(column) for column in zip(*figures.values(), strict=True)]
-    rows = [[name, *map(_figure, row)] for name, row in [*figures.items(), ("All owners", sums)]]
-    headings = ["Owner", "Demand kWh", "Solar kWh", "Borrowed kWh", "Lent kWh"]
-    money = [f"{word} {statement.currency}".strip() for word in ("Total", "No solar", "Saving")]
-    return Table("Owners", headings + money, rows if figures else [], total_rows=1)
+    def row(name: str, owners: list[Account]) -> list[str]:
+        kwh = [sum(owner.kwh[flow] for owner in owners) for flow in _SUMMARY_FLOWS]
+        money = [sum(getattr(owner, item) for owner in owners) for item in _SUMMARY_MONEY]
+        return [name, *map(_figure, kwh + money)]
+
+    rows = [row(owner.name, [owner]) for owner in statement.owners]
+    return Table(
+        f"Owners, in kWh and {statement.currency or 'money'}",
+        ["Owner", "Demand", "Solar", "Borrowed", "Lent", "Total", "No solar", "Saving"],
+        [*rows, row("All", statement.owners)],
+        total_rows=1,
+    )
 
 
 def _charges(account: Account, title: str, currency: str) -> Table:
@@ -167,11 +168,12 @@ def as_csv(statement: Statement) -> str:
 
 def _csv_rows(account: Account) -> Iterator[tuple[object, ...]]:
     for flow, kwh in account.kwh.items():
-        yield "energy", flow, f"{kwh:.3f}", None, None, None
+        yield "energy", flow, f"{kwh:.6f}", None, None, None
     for line in account.lines:
+        energy = None if line.kwh is None else f"{line.kwh:.6f}"
         price = None if line.price is None else f"{line.price:f}"
-        yield "charge", line.item, line.kwh, price, line.amount, None
-    for item in ("total", "without_solar", "saving"):
+        yield "charge", line.item, energy, price, line.amount, None
+    for item in _SUMMARY_MONEY:
         yield "summary", item, None, None, getattr(account, item), None
     yield "time", "booked", None, None, None, account.booked_hours
     yield "time", "estimated", None, None, None, account.estimated_hours

@@ -1,6 +1,7 @@
 """`fairsun statement` and `fairsun ledger`, beside a ledger that is open for writing."""
 
 import csv
+import os
 import threading
 
 import pytest
@@ -133,7 +134,7 @@ def test_a_backup_is_one_private_file_and_overwrites_nothing(site, path, backup,
 
 def test_a_restore_under_a_running_ledger_keeps_a_copy_and_the_counters(site, path, ledger, backup):
     book(ledger, NOON + 3600, 3600, using(5 * KWH), {"key": b"new"})
-    assert "Restored 4 slots" in fairsun("ledger", "restore", site, backup).stdout
+    assert "backup.sqlite: 4." in fairsun("ledger", "restore", site, backup).stdout
     assert booked_uwh(ledger.books) == 10 * KWH
     assert ledger.load_state("key") == b"old"
     assert open_ledger(path).lifetime().site.load_uwh == 15 * KWH
@@ -148,10 +149,19 @@ def test_a_backup_merges_into_the_ledger_of_a_new_card_only_once(site, path, led
     fresh = open_ledger(path)
     book(fresh, NOON + 86_400, 1800, using(2 * KWH), {"key": b"new"})
     for slots in 4, 0:
-        assert f"{slots} slots" in fairsun("ledger", "restore", site, backup, "--merge").stdout
+        assert f": {slots}." in fairsun("ledger", "restore", site, backup, "--merge").stdout
     book(fresh, NOON + 90_000, 1, using(0))
     assert booked_uwh(fresh.books) == fresh.lifetime().site.load_uwh == 12 * KWH
     assert fresh.load_state("key") == b"new"
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+def test_a_ledger_restored_by_root_belongs_to_the_daemons_user(site, path, ledger, backup):
+    ledger.close()
+    path.unlink()
+    os.chown(path.parent, 1234, 1234)
+    fairsun("ledger", "restore", site, backup)
+    assert path.stat().st_uid == 1234
 
 
 def test_a_restore_over_a_damaged_ledger_keeps_it(site, path, ledger, backup):
@@ -160,7 +170,7 @@ def test_a_restore_over_a_damaged_ledger_keeps_it(site, path, ledger, backup):
     assert "ledger restore" in fairsun("ledger", "verify", site).stderr
     assert "ledger-damaged-1" in fairsun("ledger", "restore", site, backup).stdout
     assert path.with_name("ledger-damaged-1.sqlite").read_text() == "ruined" * 999
-    assert "4 slots balance" in fairsun("ledger", "verify", site).stdout
+    assert "balances (4 checked)" in fairsun("ledger", "verify", site).stdout
 
 
 @pytest.mark.parametrize("keep", [0, 50, 5000, -1024])

@@ -97,6 +97,7 @@ def test_money_is_conserved_to_the_cent_at_any_prices(steps, other_costs):
     lines = [line for owner in statement.owners for line in owner.lines]
     assert sum(line.amount for line in lines if line.item in ("borrow", "lend")) == 0
     assert sum(owner.total for owner in statement.owners) == statement.meter.total
+    assert sum(owner.saving for owner in statement.owners) == statement.meter.saving
     assert abs(Fraction(statement.meter.total) - utility) <= Fraction(1, 200)
     paid = Counter()
     for payment in statement.payments:

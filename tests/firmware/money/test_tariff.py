@@ -224,6 +224,18 @@ def test_a_broken_update_leaves_the_old_prices_in_use(tmp_path):
     assert tariff.prices_at(NOON).import_price == -0.11025
 
 
+def test_a_file_of_tomorrows_prices_alone_does_not_lose_todays(tmp_path):
+    write_prices(tmp_path, [1, 2])
+    tariff = tariff_of(DAY_AHEAD, tmp_path)
+    write_prices(tmp_path, [3])
+    tariff.refresh()
+    found = [tariff.exact_prices(int(at(f"2026-06-0{day} 00:00"))) for day in (2, 3)]
+    assert [(float(each.import_price), each.estimated) for each in found] == [
+        (0.02025, False),
+        (0.03025, False),
+    ]
+
+
 def test_several_price_columns_need_a_choice(tmp_path):
     write_prices(tmp_path, [1], heading="time,DK1,DK2")
     with pytest.raises(FairsunError, match=r"column.*DK1, DK2"):
