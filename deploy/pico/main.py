@@ -1,0 +1,32 @@
+"""Fairsun's power loop on a Raspberry Pi Pico. Describe your board here; see docs/pico.md."""
+
+import time
+
+import machine
+
+from drivers.pico_stage import PicoWiring
+from firmware.pico import PicoController
+from firmware.power.config import PowerConfig
+
+# PowerConfig also takes the protection limits of a converter [[array]], by the same names.
+ARRAY = PowerConfig(rated_w=300, bus_v=48)
+
+WIRING = PicoWiring(
+    pwm=16,
+    gate=17,
+    heartbeat=18,
+    relays=(19,),
+    relays_active_low=False,
+    sda=4,
+    scl=5,
+    panel_address=0x40,
+    panel_shunt_ohm=0.002,
+    bus_address=0x41,
+    bus_shunt_ohm=0.002,
+    thermistor=26,
+)
+
+# The limit from power-up until the daemon speaks. With no daemon, None tracks the peak.
+START_LIMIT_W = 0
+
+PicoController(machine, ARRAY, WIRING, START_LIMIT_W).run(time)
