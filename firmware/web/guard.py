@@ -38,9 +38,12 @@ class Guard:
         # Before the charge, so that another website cannot spend this browser's allowance.
         self._check_same_site(request)
         grant = self.identify(request)
-        if not self._rate.allows(grant or address_of(request), cost):
-            raise HTTPException(429, "Too many requests. Wait a moment.", {"Retry-After": "1"})
+        self.charge(grant or address_of(request), cost)
         return grant
+
+    def charge(self, caller: Grant | str, cost: float) -> None:
+        if not self._rate.allows(caller, cost):
+            raise HTTPException(429, "Too many requests. Wait a moment.", {"Retry-After": "1"})
 
     def identify(self, request: Request) -> Grant | None:
         if authorization := request.headers.get("authorization"):

@@ -17,6 +17,7 @@ from firmware.money.statement import make_statement, parse_period
 from firmware.money.statement_formats import as_csv, as_html
 from firmware.owners.flows import UWH_PER_WH, OwnerFlows
 from firmware.web.endpoint import JSON, Call
+from firmware.web.rate import BURST
 from firmware.web.sharing import packed_response
 
 if TYPE_CHECKING:
@@ -77,6 +78,8 @@ async def history(call: Call, query: HistoryQuery) -> Response:
     """Energy and money over a period, for the site or one owner."""
     site, owner = call.site(query.site), call.owner(query.owner)
     first_day, last_day = parse_period(query.period)
+    if query.by == "slot":
+        _charge_by_the_day(call, first_day, last_day, 2.0)
 
     def read() -> bytes:
         books = site.ledger.books
@@ -101,6 +104,7 @@ async def statement(call: Call, query: StatementQuery) -> Response:
     """The statement for a period: one owner's, or everyone's with who pays whom."""
     site, owner = call.site(query.site), call.owner(query.owner)
     first_day, last_day = parse_period(query.period)
+    _charge_by_the_day(call, first_day, last_day, 0.5)
 
     def read() -> bytes:
         _check_known(site, owner)
@@ -112,6 +116,12 @@ async def statement(call: Call, query: StatementQuery) -> Response:
     packed = await call.services.archive.packed((query, owner), read)
     headers = _headers(query.format, f"statement-{first_day}-{last_day}")
     return packed_response(call.request, packed, _MEDIA_TYPES[query.format], headers)
+
+
+def _charge_by_the_day(call: Call, first_day: date, last_day: date, cost_a_day: float) -> None:
+    """Long reads cost more, so that one caller cannot keep the only reader to themselves."""
+    days = max((last_day - first_day).days, 0)
+    call.services.guard.charge(call.grant, min(days * cost_a_day, BURST / 2))
 
 
 def _check_known(site: "Site", owner: str | None) -> None:

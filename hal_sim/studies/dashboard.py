@@ -21,6 +21,7 @@ from firmware.owners.settings import OwnerSettings
 from firmware.site.backend import open_backend
 from firmware.site.boards import Boards
 from firmware.site.config import SiteConfig
+from firmware.site.cycle import CYCLE_S
 from firmware.site.daemon import Daemon
 from firmware.site.service import Worker
 from firmware.site.settings import ExportSettings
@@ -122,4 +123,5 @@ def _running(config: SiteConfig) -> Iterator[tuple[str, Worker]]:
         boards = Boards(backend, power)
         daemon = Daemon(config, backend, boards, control=control, services=services)
         assert daemon.server is not None
+        time.sleep(3 * CYCLE_S)  # for the first readings, without which the pages would be light
         yield daemon.server.url, boards.workers[0]

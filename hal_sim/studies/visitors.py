@@ -67,7 +67,7 @@ def answer_ms(url: str, token: str, period: str, owners: list[str]) -> dict[str,
 
 
 def watch(url: str, tokens: list[str], dashboards: int, seconds: float) -> None:
-    """Open dashboards over the first moments, and keep them open. The first is on the bench."""
+    """Open dashboards and keep them open. Each reads a statement; the first watches the bench."""
     end_s = time.monotonic() + seconds
 
     def one(number: int) -> None:
@@ -80,6 +80,8 @@ def watch(url: str, tokens: list[str], dashboards: int, seconds: float) -> None:
             for count, _ in enumerate(frames):
                 if count % _HISTORY_EVERY_FRAMES == 0:
                     visitor.fetch(_history())
+                if count == number:
+                    visitor.fetch([f"/api/statement?period={datetime.now(UTC):%Y-%m}"])
                 if number == 0:
                     visitor.fetch(["/api/bench"] * 2)
                 if time.monotonic() >= end_s:

@@ -20,8 +20,15 @@ function pagesOnOffer(status, site) {
   const hasConverter = site?.arrays.some(({ kind }) => kind === "converter");
   return [
     site && role !== "owner" && { id: "site", name: "Site", symbol: "sun", draw: sitePage },
-    site && role !== "viewer" && { id: "owner", name: role === "owner" ? "My share" : "Owners", symbol: "home", draw: ownerPage },
-    hasConverter && role === "admin" && { id: "bench", name: "Bench", symbol: "bench", draw: benchPage },
+    site &&
+      role !== "viewer" && {
+        id: "owner",
+        name: role === "owner" ? "My share" : "Owners",
+        symbol: "home",
+        draw: ownerPage,
+      },
+    hasConverter &&
+      role === "admin" && { id: "bench", name: "Bench", symbol: "bench", draw: benchPage },
     status.coordinator && { id: "grid", name: "Grid", symbol: "grid", draw: gridPage },
   ].filter(Boolean);
 }
@@ -37,21 +44,33 @@ function view() {
   if (!page) return [topBar(), h("main", empty("Fairsun is starting…"))];
   const staleWords = staleness(site);
   const siteNames = status.sites.map(({ name }) => name);
-  const sitePicker = picker("Site", siteNames, site?.name, (name) => linkTo(page.id, { site: name }));
+  const sitePicker = picker("Site", siteNames, site?.name, (name) =>
+    linkTo(page.id, { site: name }),
+  );
   document.title = `${page.name} · ${site?.name ?? status.coordinator.name} · Fairsun`;
   return [
     topBar(pages.length > 1 && tabs(pages, page, route), clock(site, staleWords)),
     h("div", status.demo && demoBar(status.demo)),
-    h("div", { role: "alert" },
+    h(
+      "div",
+      { role: "alert" },
       staleWords && banner("fault", staleWords),
-      site?.dry_run && banner("plain", "Dry run: Fairsun reads the devices and commands none of them.")),
-    h("main", { class: staleWords && "stale", "data-key": page.id }, page.draw({ status, site, route, sitePicker })),
+      site?.dry_run &&
+        banner("plain", "Dry run: Fairsun reads the devices and commands none of them."),
+    ),
+    h(
+      "main",
+      { class: staleWords && "stale", "data-key": page.id },
+      page.draw({ status, site, route, sitePicker }),
+    ),
   ];
 }
 
 function staleness(site) {
   if (silenceS()) return "No word from Fairsun. These figures are old; trying to reconnect.";
-  return site?.stale ? "The controller has stopped reporting. These figures are old; see its log." : null;
+  return site?.stale
+    ? "The controller has stopped reporting. These figures are old; see its log."
+    : null;
 }
 
 function clock(site, stale) {
@@ -61,18 +80,34 @@ function clock(site, stale) {
 }
 
 function tabs(pages, open, route) {
-  return h("nav.tabs", { "aria-label": "Pages" }, pages.map(({ id, name, symbol }) =>
-    h("a", { href: linkTo(id, { site: route.site }), "aria-current": id === open.id && "page" }, icon(symbol), name)));
+  return h(
+    "nav.tabs",
+    { "aria-label": "Pages" },
+    pages.map(({ id, name, symbol }) =>
+      h(
+        "a",
+        { href: linkTo(id, { site: route.site }), "aria-current": id === open.id && "page" },
+        icon(symbol),
+        name,
+      ),
+    ),
+  );
 }
 
 function topBar(navigation, state) {
-  const tool = (label, name, onclick) => h("button.button.bare", { "aria-label": label, title: label, onclick }, icon(name));
-  return h("header.top",
+  const tool = (label, name, onclick) =>
+    h("button.button.bare", { "aria-label": label, title: label, onclick }, icon(name));
+  return h(
+    "header.top",
     h("span.brand", h("img", { src: "icon.svg", alt: "" }), "Fairsun"),
     navigation,
-    h("div.tools", state,
+    h(
+      "div.tools",
+      state,
       tool("Switch between light and dark", "theme", switchTheme),
-      live.status?.signed_in && tool("Sign out", "leave", signOut)));
+      live.status?.signed_in && tool("Sign out", "leave", signOut),
+    ),
+  );
 }
 
 let drawPending = false;

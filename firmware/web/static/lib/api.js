@@ -44,6 +44,8 @@ async function refresh(url, entry, maxAgeMs) {
     Object.assign(entry, { data: await request(url), error: null });
   } catch (error) {
     entry.error = error.message;
+    // Without a connection the whole page is marked as old, and may keep what it has.
+    if (error.status && error.status !== 429) entry.data = null;
   }
   entry.dueMs = performance.now() + (entry.error ? RETRY_MS : maxAgeMs);
   redraw();

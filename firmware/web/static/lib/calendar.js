@@ -11,7 +11,8 @@ function format(locale, options, date) {
 
 // Swedish happens to spell dates and times the ISO way.
 export const dateAt = (utcS, timeZone) => format("sv", { timeZone }, utcS * 1000);
-export const timeAt = (utcS, timeZone) => format("sv", { timeZone, timeStyle: "short" }, utcS * 1000);
+export const timeAt = (utcS, timeZone) =>
+  format("sv", { timeZone, timeStyle: "short" }, utcS * 1000);
 
 export function dateName(date, options) {
   return format("en-GB", { ...options, timeZone: "UTC" }, new Date(date));
@@ -33,11 +34,14 @@ export function shift(span, start, count) {
 export const period = (span, date) => date.slice(0, { day: 10, month: 7, year: 4 }[span]);
 
 export function periodName(span, date) {
-  return dateName(date, {
-    day: { weekday: "short", day: "numeric", month: "short", year: "numeric" },
-    month: { month: "long", year: "numeric" },
-    year: { year: "numeric" },
-  }[span]);
+  return dateName(
+    date,
+    {
+      day: { weekday: "short", day: "numeric", month: "short", year: "numeric" },
+      month: { month: "long", year: "numeric" },
+      year: { year: "numeric" },
+    }[span],
+  );
 }
 
 export const SLOT_S = 900;
@@ -49,10 +53,15 @@ export function slotsOf(date, timeZone) {
   if (!slotsByDay.has(key)) {
     const earliestS = Date.parse(date) / 1000 - 15 * 3600;
     const around = Array.from({ length: 54 * 4 }, (_, index) => earliestS + index * SLOT_S);
-    slotsByDay.set(key, around.filter((startS) => dateAt(startS, timeZone) === date).map((startS) => {
-      const label = timeAt(startS, timeZone);
-      return { startS, label, tick: /^(00|06|12|18):00$/.test(label) && label };
-    }));
+    slotsByDay.set(
+      key,
+      around
+        .filter((startS) => dateAt(startS, timeZone) === date)
+        .map((startS) => {
+          const label = timeAt(startS, timeZone);
+          return { startS, label, tick: /^(00|06|12|18):00$/.test(label) && label };
+        }),
+    );
   }
   return slotsByDay.get(key);
 }

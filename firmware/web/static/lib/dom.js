@@ -2,8 +2,15 @@
 
 const SVG_TAGS = new Set(["svg", "g", "path", "circle", "rect", "text", "linearGradient", "stop"]);
 const EVENTS = [
-  "onblur", "onchange", "onclick", "oninput", "onkeydown",
-  "onpointerdown", "onpointerleave", "onpointermove", "onsubmit",
+  "onblur",
+  "onchange",
+  "onclick",
+  "oninput",
+  "onkeydown",
+  "onpointerdown",
+  "onpointerleave",
+  "onpointermove",
+  "onsubmit",
 ];
 
 /** h("a.button.quiet", {href}, "text", child, [more]). The attributes are optional. */

@@ -7,7 +7,10 @@ export const IDLE_W = 10;
 export function number(value, digits = 0) {
   if (value == null) return UNKNOWN;
   const rounded = Number(value.toFixed(digits)) || 0; // no "-0"
-  return rounded.toLocaleString([], { minimumFractionDigits: digits, maximumFractionDigits: digits });
+  return rounded.toLocaleString([], {
+    minimumFractionDigits: digits,
+    maximumFractionDigits: digits,
+  });
 }
 
 export function quantity(value, unit, digits = 0) {
@@ -23,7 +26,8 @@ function scaled(value, unit) {
 
 export const power = (watts) => scaled(watts, "W");
 export const energy = (wattHours) => scaled(wattHours, "Wh");
-export const percent = (part, digits = 0) => quantity(part == null ? null : part * 100, "%", digits);
+export const percent = (part, digits = 0) =>
+  quantity(part == null ? null : part * 100, "%", digits);
 export const ratio = (part, whole) => (part != null && whole > 0 ? part / whole : null);
 export const clamp = (value, low = 0, high = 1) => Math.min(high, Math.max(low, value));
 export const sum = (items, pick) => items.reduce((total, item) => total + pick(item), 0);

@@ -21,18 +21,29 @@ export function ownerPage({ status, site, route }) {
   return [
     headline({
       title: owner.name,
-      picker: picker("Owner", names, owner.name, (name) => linkTo("owner", { site: site.name, owner: name })),
+      picker: picker("Owner", names, owner.name, (name) =>
+        linkTo("owner", { site: site.name, owner: name }),
+      ),
       story: story({ ...powers, whose: "your home" }),
       chip: limitChip(site, "the site is "),
     }),
     h("div.notices", notices(owner)),
-    h("div.cards",
-      card({ title: "Right now", width: "narrow", aside: h("small", shares(owner)) }, flow(owner, powers, availableW)),
-      todayCard(site, owner.name, { available: availableW, solar: owner.solar_w, load: owner.demand_w }),
+    h(
+      "div.cards",
+      card(
+        { title: "Right now", width: "narrow", aside: h("small", shares(owner)) },
+        flow(owner, powers, availableW),
+      ),
+      todayCard(site, owner.name, {
+        available: availableW,
+        solar: owner.solar_w,
+        load: owner.demand_w,
+      }),
       savingsCard(site, owner.name, "narrow"),
       choicesCard(site, owner),
       historyCard(site, owner.name),
-      status.role === "owner" && site.health.length > 0 && healthCard(site.health)),
+      status.role === "owner" && site.health.length > 0 && healthCard(site.health),
+    ),
   ];
 }
 
@@ -61,23 +72,46 @@ function shares(owner) {
 
 function notices(owner) {
   return [
-    owner.estimated && banner("warning", "No meter reports your use just now, so it is an estimate."),
-    owner.policy_fault && banner("fault", `Your policy failed, and “solo” stands in: ${owner.policy_fault}`),
-    owner.command_left_s && banner("plain", `A remote command drives your share for ${duration(owner.command_left_s)} more.`),
+    owner.estimated &&
+      banner("warning", "No meter reports your use just now, so it is an estimate."),
+    owner.policy_fault &&
+      banner("fault", `Your policy failed, and “solo” stands in: ${owner.policy_fault}`),
+    owner.command_left_s &&
+      banner(
+        "plain",
+        `A remote command drives your share for ${duration(owner.command_left_s)} more.`,
+      ),
   ].filter(Boolean);
 }
 
 function flow(owner, { solarW, loadW, batteryW, neighboursW, gridW }, availableW) {
   const level = ratio(owner.stored_wh, owner.capacity_wh);
   const shared = owner.solar_share < 1 || Math.abs(neighboursW) >= IDLE_W;
-  return flowDiagram([
-    {
-      kind: "sun", name: "My solar", watts: solarW, fill: ratio(solarW, availableW) ?? 0,
-      note: owner.curtailed_w >= IDLE_W ? `of ${power(availableW)} available` : null,
-    },
-    { kind: "home", name: "My home", watts: negated(loadW), note: owner.away ? "away" : null },
-    level !== null && { kind: "battery", name: `Battery ${percent(level)}`, watts: batteryW, fill: level, note: batteryNote(batteryW) },
-    shared && { kind: "neighbours", name: "Neighbours", watts: neighboursW, note: direction(neighboursW, "lending to me", "borrowing from me") },
-    { kind: "grid", name: "Grid", watts: gridW, note: gridNote(gridW) },
-  ].filter(Boolean), 2000);
+  return flowDiagram(
+    [
+      {
+        kind: "sun",
+        name: "My solar",
+        watts: solarW,
+        fill: ratio(solarW, availableW) ?? 0,
+        note: owner.curtailed_w >= IDLE_W ? `of ${power(availableW)} available` : null,
+      },
+      { kind: "home", name: "My home", watts: negated(loadW), note: owner.away ? "away" : null },
+      level !== null && {
+        kind: "battery",
+        name: `Battery ${percent(level)}`,
+        watts: batteryW,
+        fill: level,
+        note: batteryNote(batteryW),
+      },
+      shared && {
+        kind: "neighbours",
+        name: "Neighbours",
+        watts: neighboursW,
+        note: direction(neighboursW, "lending to me", "borrowing from me"),
+      },
+      { kind: "grid", name: "Grid", watts: gridW, note: gridNote(gridW) },
+    ].filter(Boolean),
+    2000,
+  );
 }

@@ -8,7 +8,10 @@ let failure = null;
 async function signIn(event) {
   event.preventDefault();
   try {
-    await request(address("session"), { method: "POST", body: { token: event.target.token.value } });
+    await request(address("session"), {
+      method: "POST",
+      body: { token: event.target.token.value },
+    });
     location.reload();
   } catch (error) {
     failure = error.message;
@@ -23,12 +26,30 @@ export async function signOut() {
 }
 
 export function signInPage() {
-  return h("section.card.alone",
+  return h(
+    "section.card.alone",
     h("h1", "Sign in"),
-    h("p.soft", "Paste your token. Whoever looks after this site can make one with ", h("code", "fairsun token create"), "."),
-    h("form", { onsubmit: signIn },
-      h("label.field", h("small", "Token"),
-        h("input", { type: "password", name: "token", required: true, autocomplete: "current-password" })),
+    h(
+      "p.soft",
+      "Paste your token. Whoever looks after this site can make one with ",
+      h("code", "fairsun token create"),
+      ".",
+    ),
+    h(
+      "form",
+      { onsubmit: signIn },
+      h(
+        "label.field",
+        h("small", "Token"),
+        h("input", {
+          type: "password",
+          name: "token",
+          required: true,
+          autocomplete: "current-password",
+        }),
+      ),
       h("button.button.primary", "Sign in"),
-      h("span.outcome.fault", { role: "alert" }, failure)));
+      h("span.outcome.fault", { role: "alert" }, failure),
+    ),
+  );
 }

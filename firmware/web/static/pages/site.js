@@ -2,11 +2,11 @@
 
 import { h } from "../lib/dom.js";
 import { IDLE_W, percent, power, ratio, sum } from "../lib/format.js";
-import { linkTo } from "../lib/route.js";
-import { card, headline, limitChip, meter } from "../parts/blocks.js";
+import { card, headline, limitChip } from "../parts/blocks.js";
 import { flowDiagram } from "../parts/flow.js";
 import { faultNotice, healthCard } from "../parts/health.js";
 import { historyCard } from "../parts/history.js";
+import { ownersCard } from "../parts/owners.js";
 import { recentChart } from "../parts/recent.js";
 import { batteryNote, gridNote, negated, story } from "../parts/story.js";
 import { todayCard } from "../parts/today.js";
@@ -14,15 +14,26 @@ import { todayCard } from "../parts/today.js";
 export function sitePage({ site, sitePicker }) {
   const shared = site.owners.length > 1;
   return [
-    headline({ title: site.name, picker: sitePicker, story: siteStory(site), chip: limitChip(site) }),
+    headline({
+      title: site.name,
+      picker: sitePicker,
+      story: siteStory(site),
+      chip: limitChip(site),
+    }),
     faultNotice(site.health),
-    h("div.cards",
+    h(
+      "div.cards",
       card({ title: "Right now", width: "narrow" }, flow(site)),
-      todayCard(site, null, { available: site.available_w, solar: site.solar_w, load: site.load_w }),
+      todayCard(site, null, {
+        available: site.available_w,
+        solar: site.solar_w,
+        load: site.load_w,
+      }),
       shared && ownersCard(site),
       card({ title: "The last moments", width: shared ? "narrow" : "full" }, recent(site.name)),
       historyCard(site, null),
-      healthCard(site.health)),
+      healthCard(site.health),
+    ),
   ];
 }
 
@@ -30,7 +41,10 @@ function siteStory(site) {
   const lenders = site.owners.filter((owner) => owner.lend_w >= IDLE_W);
   const lent = power(sum(lenders, (owner) => owner.lend_w));
   const told = story({
-    solarW: site.solar_w, loadW: site.load_w, batteryW: site.battery?.power_w, gridW: site.grid_w,
+    solarW: site.solar_w,
+    loadW: site.load_w,
+    batteryW: site.battery?.power_w,
+    gridW: site.grid_w,
     whose: "the homes",
   });
   return lenders.length ? `${told} Neighbours lend each other ${lent}.` : told;
@@ -41,21 +55,40 @@ function flow(site) {
   const heldBack = site.binding && site.available_w > site.solar_w + IDLE_W;
   const ratedW = sum(site.arrays, (array) => array.rated_w);
   const limitW = site.export_limit?.power_w;
-  return flowDiagram([
-    {
-      kind: "sun", name: "Solar", watts: site.solar_w, fill: ratio(site.solar_w, site.available_w) ?? 0,
-      note: heldBack ? `of ${power(site.available_w)} available` : `${percent(ratio(site.solar_w, ratedW))} of its rating`,
-    },
-    { kind: "home", name: "Homes", watts: negated(site.load_w), note: site.load_w === null ? "not measured" : null },
-    battery && {
-      kind: "battery", name: `Battery ${percent(battery.soc)}`, watts: battery.power_w, fill: battery.soc ?? 0,
-      note: batteryNote(battery.power_w),
-    },
-    {
-      kind: "grid", name: "Grid", watts: site.grid_w, note: gridNote(site.grid_w),
-      fill: site.grid_w < 0 ? ratio(-site.grid_w, limitW) : null,
-    },
-  ].filter(Boolean), ratedW / 3);
+  return flowDiagram(
+    [
+      {
+        kind: "sun",
+        name: "Solar",
+        watts: site.solar_w,
+        fill: ratio(site.solar_w, site.available_w) ?? 0,
+        note: heldBack
+          ? `of ${power(site.available_w)} available`
+          : `${percent(ratio(site.solar_w, ratedW))} of its rating`,
+      },
+      {
+        kind: "home",
+        name: "Homes",
+        watts: negated(site.load_w),
+        note: site.load_w === null ? "not measured" : null,
+      },
+      battery && {
+        kind: "battery",
+        name: `Battery ${percent(battery.soc)}`,
+        watts: battery.power_w,
+        fill: battery.soc ?? 0,
+        note: batteryNote(battery.power_w),
+      },
+      {
+        kind: "grid",
+        name: "Grid",
+        watts: site.grid_w,
+        note: gridNote(site.grid_w),
+        fill: site.grid_w < 0 ? ratio(-site.grid_w, limitW) : null,
+      },
+    ].filter(Boolean),
+    ratedW / 3,
+  );
 }
 
 function recent(name) {
@@ -65,38 +98,11 @@ function recent(name) {
   };
   // A limit far above anything that the site can do would flatten the other curves.
   const nearLimitW = ({ export_limit: limit, arrays }) =>
-    (limit?.power_w <= sum(arrays, (array) => array.rated_w) ? limit.power_w : null);
+    limit?.power_w <= sum(arrays, (array) => array.rated_w) ? limit.power_w : null;
   return recentChart("The last moments", [
     { name: "Available", kind: "sun", shape: "ghost", pick: of((site) => site.available_w) },
     { name: "Made", kind: "sun", shape: "line", pick: of((site) => site.solar_w) },
     { name: "Export", kind: "grid", shape: "area", pick: of((site) => negated(site.grid_w)) },
     { name: "Limit", kind: "plain", shape: "dashed", pick: of(nearLimitW) },
   ]);
-}
-
-function ownersCard(site) {
-  const supplies = (owner) => [
-    ["sun", owner.solar_w], ["battery", owner.discharge_w],
-    ["neighbours", owner.borrow_w], ["grid", owner.draw_from_grid_w],
-  ];
-  const mostW = Math.max(...site.owners.map((owner) => sum(supplies(owner), ([, watts]) => watts)));
-  const keys = [["sun", "Solar"], ["battery", "Battery"], ["neighbours", "Borrowed"], ["grid", "Grid"]];
-  const aside = h("div.legend", keys.map(([kind, name]) => h("span.key", { class: kind }, name)));
-  return card({ title: "Owners", width: "wide", aside }, h("ul.list", site.owners.map((owner) => h("li",
-    h("a.entry", { href: linkTo("owner", { site: site.name, owner: owner.name }) },
-      h("div", h("b", owner.name), h("small", `${percent(owner.solar_share)} · ${owner.away ? "away" : owner.policy}`)),
-      h("div",
-        meter(supplies(owner).map(([kind, watts]) => [kind, ratio(watts, mostW)])),
-        h("small", `Makes ${power(owner.solar_w)} · uses ${power(owner.demand_w)}`,
-          owner.capacity_wh > 0 && ` · battery ${percent(owner.stored_wh / owner.capacity_wh)}`)),
-      activity(owner))))));
-}
-
-function activity(owner) {
-  const [tone, verb, watts] = [
-    ["neighbours", "Lends", owner.lend_w], ["neighbours", "Borrows", owner.borrow_w],
-    ["battery", "Stores", owner.charge_w], ["grid", "Exports", owner.send_to_grid_w],
-    ["grid", "Imports", owner.draw_from_grid_w], ["battery", "Draws", owner.discharge_w],
-  ].find((doing) => doing[2] >= IDLE_W) ?? ["plain", "In balance"];
-  return h("span.chip", { class: tone }, verb, watts && ` ${power(watts)}`);
 }

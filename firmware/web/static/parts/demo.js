@@ -23,16 +23,33 @@ async function change(body) {
 
 export function demoBar(demo) {
   const toggle = (name, label, pressed, body) =>
-    h("button.button", { "aria-pressed": String(pressed), onclick: () => change(body) }, icon(name), label);
+    h(
+      "button.button",
+      { "aria-pressed": String(pressed), onclick: () => change(body) },
+      icon(name),
+      label,
+    );
   const sizeW = draggedW ?? demo.transformer_w;
-  return h("section.demo", { "aria-label": "Demo controls" },
-    h("p", { role: "status" }, failure ?? [h("b", "Demo"), ` at ${number(demo.speed)}× speed. Try it:`]),
+  return h(
+    "section.demo",
+    { "aria-label": "Demo controls" },
+    h(
+      "p",
+      { role: "status" },
+      failure ?? [h("b", "Demo"), ` at ${number(demo.speed)}× speed. Try it:`],
+    ),
     toggle("shade", "Shade a panel", demo.shade, { shade: !demo.shade }),
     toggle("cloud", "Pass a cloud", demo.cloud, { cloud: !demo.cloud }),
     toggle("cut", "Cut the network", !demo.network, { network: !demo.network }),
-    h("label.slider", "Transformer",
+    h(
+      "label.slider",
+      "Transformer",
       h("input", {
-        type: "range", min: 0, max: demo.transformer_full_w, step: 500, value: sizeW,
+        type: "range",
+        min: 0,
+        max: demo.transformer_full_w,
+        step: 500,
+        value: sizeW,
         "aria-valuetext": power(sizeW),
         oninput(event) {
           draggedW = event.target.valueAsNumber;
@@ -40,5 +57,7 @@ export function demoBar(demo) {
         },
         onchange: (event) => change({ transformer_w: event.target.valueAsNumber }),
       }),
-      h("output", power(sizeW))));
+      h("output", power(sizeW)),
+    ),
+  );
 }

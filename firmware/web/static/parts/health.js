@@ -10,22 +10,35 @@ const at = (level, findings) => findings.filter((finding) => finding.level === l
 /** The first fault, for the top of a page: the card with all of them is far below. */
 export function faultNotice(findings) {
   const [first, ...more] = at("fault", findings);
-  return h("div.notices", { role: "status" }, first && banner("fault",
-    h("b", `${capital(first.part)}: `), `${first.message} ${first.remedy}`,
-    more.length > 0 && ` (${more.length} more under Health)`));
+  return h(
+    "div.notices",
+    { role: "status" },
+    first &&
+      banner(
+        "fault",
+        h("b", `${capital(first.part)}: `),
+        `${first.message} ${first.remedy}`,
+        more.length > 0 && ` (${more.length} more under Health)`,
+      ),
+  );
 }
 
 export function healthCard(findings) {
   const troubles = [...at("fault", findings), ...at("warning", findings)];
   const summary = troubles.length ? `${troubles.length} to look at` : "All is well";
-  return card({ title: "Health", aside: h("span.chip", { class: troubles[0]?.level ?? "ok" }, summary) },
+  return card(
+    { title: "Health", aside: h("span.chip", { class: troubles[0]?.level ?? "ok" }, summary) },
     h("ul.list.troubles", troubles.map(row)),
-    h("ul.healthy", at("ok", findings).map(row)));
+    h("ul.healthy", at("ok", findings).map(row)),
+  );
 }
 
 function row({ part, level, message, remedy }) {
-  return h("li.finding", { class: level },
+  return h(
+    "li.finding",
+    { class: level },
     h("span", { role: "img", "aria-label": level }, icon(level)),
     h("div", h("b", capital(part)), h("small", capital(message))),
-    level !== "ok" && remedy !== "" && h("p.remedy", remedy));
+    level !== "ok" && remedy !== "" && h("p.remedy", remedy),
+  );
 }

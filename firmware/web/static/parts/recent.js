@@ -13,11 +13,20 @@ export function recentChart(title, series) {
   const columns = frames.map((status, index) => {
     const site = status?.sites[0];
     const label = status ? timeAt(site?.utc_s ?? status.heardUtcS, site?.timezone) : "";
-    return { label, tick: status && [0.1, 0.5, 0.9].some((part) => index === Math.floor(part * count)) && label };
+    return {
+      label,
+      tick: status && [0.1, 0.5, 0.9].some((part) => index === Math.floor(part * count)) && label,
+    };
   });
-  const filled = series.map((one) => ({ ...one, values: frames.map((status) => (status && one.pick(status)) ?? null) }));
+  const filled = series.map((one) => ({
+    ...one,
+    values: frames.map((status) => (status && one.pick(status)) ?? null),
+  }));
   return chart({
-    title, columns, format: power, unit: "W",
+    title,
+    columns,
+    format: power,
+    unit: "W",
     series: filled.filter((one) => one.values.some((value) => value !== null)),
   });
 }

@@ -15,10 +15,15 @@ export const gridNote = (watts) => direction(watts, "importing", "exporting");
 export function story({ solarW, loadW, batteryW, gridW, neighboursW, whose }) {
   if (solarW == null) return "The solar output is unknown.";
   if (loadW == null) return `The sun is giving ${power(solarW)}.`;
-  const others = [["the battery", batteryW], ["neighbours", neighboursW], ["the grid", gridW]];
+  const others = [
+    ["the battery", batteryW],
+    ["neighbours", neighboursW],
+    ["the grid", gridW],
+  ];
   const giving = inWords(others.map(([name, watts]) => watts >= IDLE_W && name));
   const taking = inWords(others.map(([name, watts]) => watts <= -IDLE_W && name));
-  if (solarW < IDLE_W) return giving ? `No sun: power comes from ${giving}.` : "No sun, and nothing is in use.";
+  if (solarW < IDLE_W)
+    return giving ? `No sun: power comes from ${giving}.` : "No sun, and nothing is in use.";
   if (solarW < loadW - IDLE_W && giving) {
     return `The sun covers ${percent(solarW / loadW)} of ${whose}; the rest comes from ${giving}.`;
   }

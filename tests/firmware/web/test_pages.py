@@ -8,8 +8,8 @@ from playwright.sync_api import expect
 
 from drivers.hal import Finding
 from firmware.web.tokens import Grant
+from tests.firmware.web.sites import AWKWARD, make_site, run, town
 from tests.support import FAIRSUN, free_port, is_listening, wait_until
-from tests.web.sites import AWKWARD, make_site, run
 
 
 @pytest.fixture(scope="module")
@@ -156,6 +156,25 @@ def test_an_owner_signs_in_sees_only_their_share_and_is_shut_out_when_revoked(
     assert "flat-1" not in page.content()
     store.revoke("phone")
     expect(page.get_by_role("heading", level=1)).to_have_text("Sign in")
+
+
+def test_a_coordinator_alone_shows_a_large_grids_worst_first(page, serve):
+    page.goto(serve(coordinator=lambda: town(500)).server.url)
+    first = card(page, "Constraints").get_by_role("listitem").first
+    expect(first).to_contain_text("Transformer T0Sensor lost")
+    expect(card(page, "Constraints")).to_contain_text("880 quieter")
+    expect(card(page, "Fairness")).to_contain_text("99.8 points")
+
+
+def test_a_days_chart_follows_the_clock_changes(page, serve):
+    page.goto(serve().server.url)
+    slots = page.evaluate(
+        """async () => {
+            const { slotsOf } = await import("./lib/calendar.js");
+            return ["2026-03-29", "2026-10-25"].map((day) => slotsOf(day, "Europe/Oslo").length);
+        }"""
+    )
+    assert slots == [92, 100]
 
 
 def test_faults_unknowns_and_stale_data_look_like_what_they_are(page, serve):

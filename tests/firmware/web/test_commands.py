@@ -7,8 +7,8 @@ import pytest
 
 from hal_sim.demo.town import Town
 from hal_sim.surroundings import load_surroundings
+from tests.firmware.web.sites import AWKWARD
 from tests.support import FAIRSUN, fairsun, fairsun_json, free_port
-from tests.web.sites import AWKWARD
 
 
 @pytest.fixture

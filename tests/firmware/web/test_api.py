@@ -4,40 +4,17 @@ import subprocess
 from decimal import Decimal
 
 import pytest
-from msgspec import structs
 from openapi_schema_validator import OAS31Validator
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
 from drivers.errors import FairsunError
 from drivers.hal import Finding
-from firmware.grid.status import ConstraintStatus, CoordinatorStatus, SiteShare
 from firmware.web.views import MOST_ROWS, STALE_S
+from tests.firmware.web.sites import AWKWARD, TODAY, make_site, owner_status, run, town
 from tests.support import fairsun_json, need_program
-from tests.web.sites import AWKWARD, TODAY, make_site, owner_status, run
 
 CSV = {"format": "csv"}
-
-
-def town(size):
-    constraints = [
-        ConstraintStatus(f"T{n}", "transformer", None, 1000, n % 1000, 0.0, 1.0, "slack")
-        for n in range(size)
-    ]
-    constraints[0] = structs.replace(constraints[0], export_w=None, state="blind")
-    sites = [SiteShare(f"site-{n}", f"T{n}", 900, 500, n / size, 1.0) for n in range(size)]
-    return CoordinatorStatus(
-        name="town",
-        rule="level",
-        fairness="instant",
-        state="active",
-        round=1,
-        constraints=constraints,
-        sites=sites,
-        fair_fraction=0.5,
-        dropped={"replayed": 2},
-        health=[],
-    )
 
 
 def samples(client, **options):

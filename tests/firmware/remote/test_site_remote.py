@@ -12,8 +12,8 @@ from firmware.remote import topics
 from firmware.remote.settings import RemoteSettings
 from firmware.remote.site_remote import ANNOUNCEMENTS_A_CYCLE, SiteRemote
 from hal_sim.devices.bus import MemoryBroker
-from tests.remote.home_assistant import TOPIC, check_device, shown
-from tests.web.sites import make_site, owner_status, run
+from tests.firmware.remote.home_assistant import TOPIC, check_device, shown
+from tests.firmware.web.sites import make_site, owner_status, run
 
 SITE = "maple court"
 DISCOVERY = topics.discovery_topic("homeassistant", SITE)

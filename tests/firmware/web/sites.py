@@ -2,6 +2,7 @@
 
 from msgspec import structs
 
+from firmware.grid.status import ConstraintStatus, CoordinatorStatus, SiteShare
 from firmware.owners.settings import OwnerSettings
 from firmware.site.settings import ExportSettings
 from hal_sim.demo.sites import SITES
@@ -35,3 +36,25 @@ def run(virtual, seconds):
 def owner_status(virtual, name):
     run(virtual, 1)
     return next(owner for owner in virtual.site.status.owners if owner.name == name)
+
+
+def town(size):
+    """A large coordinator's status, with one sensor lost."""
+    constraints = [
+        ConstraintStatus(f"T{n}", "transformer", None, 1000, n % 1000, 0.0, 1.0, "slack")
+        for n in range(size)
+    ]
+    constraints[0] = structs.replace(constraints[0], export_w=None, state="blind")
+    sites = [SiteShare(f"site-{n}", f"T{n}", 900, 500, n / size, 1.0) for n in range(size)]
+    return CoordinatorStatus(
+        name="town",
+        rule="level",
+        fairness="instant",
+        state="active",
+        round=1,
+        constraints=constraints,
+        sites=sites,
+        fair_fraction=0.5,
+        dropped={"replayed": 2},
+        health=[],
+    )

@@ -7,8 +7,8 @@ import pytest
 from firmware.web.server import WebServer
 from firmware.web.settings import WebSettings
 from firmware.web.tokens import Grant, TokenStore
+from tests.firmware.web.sites import make_site
 from tests.support import need_program
-from tests.web.sites import make_site
 
 OFFLINE = [
     "--disable-background-networking",

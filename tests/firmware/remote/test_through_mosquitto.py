@@ -9,9 +9,9 @@ from firmware.coordinator.acl import AccessList, login
 from firmware.remote import topics
 from firmware.remote.settings import RemoteSettings
 from firmware.remote.site_remote import SiteRemote
-from tests.remote.home_assistant import check_device, render, shown
+from tests.firmware.remote.home_assistant import check_device, render, shown
+from tests.firmware.web.sites import AWKWARD, make_site, owner_status, run
 from tests.support import Broker, need_program, wait_until
-from tests.web.sites import AWKWARD, make_site, owner_status, run
 
 SITE = "maple court"
 

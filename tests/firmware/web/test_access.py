@@ -11,7 +11,7 @@ from firmware.web.api import ENDPOINTS
 from firmware.web.rate import BURST, MAX_CALLERS, POINTS_PER_S, RateLimit
 from firmware.web.settings import WebSettings
 from firmware.web.tokens import Grant
-from tests.web.sites import TODAY, owner_status
+from tests.firmware.web.sites import TODAY, owner_status
 
 SOLO = {"kind": "preferences", "policy": "solo"}
 ABOUT_FLAT_1 = f"owner=flat-1&period={TODAY}"
@@ -222,6 +222,11 @@ def test_a_hasty_caller_is_refused_and_the_others_are_not(serve, virtual, bearer
     refusal = next(answer for answer in answers if answer.status_code != 204)
     assert (refusal.status_code, refusal.headers["retry-after"]) == (429, "1")
     assert client.post("/api/command", json=SOLO, headers=bearer("flat-2")).status_code == 204
+
+
+def test_long_statements_use_up_the_allowance_sooner(serve, virtual):
+    client = serve(virtual)
+    assert 429 in [client.get("/api/statement?period=2026").status_code for _ in range(10)]
 
 
 def test_an_allowance_returns_with_time_and_quiet_callers_are_forgotten():
