@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal
 import click
 
 from drivers.errors import FairsunError
-from firmware.cli._output import FILE, Number, json_option, print_findings, print_json, print_table
+from firmware.cli._output import FILE, Number, json_option, print_json, print_table, report_findings
 
 if TYPE_CHECKING:
     from firmware.bench.session import Bench
@@ -127,12 +127,7 @@ def relays(site_file: Path, array: str | None, as_json: bool) -> None:
 
     with _open(site_file, array) as bench:
         findings = walk_relays(bench, _report)
-    if as_json:
-        print_json({"findings": findings})
-    else:
-        print_findings(findings)
-    if any(finding.level == "fault" for finding in findings):
-        raise SystemExit(1)
+    report_findings(findings, as_json)
 
 
 @command.command()

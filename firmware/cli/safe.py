@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from firmware.cli._output import FILE, json_option, print_findings, print_json
+from firmware.cli._output import FILE, json_option, report_findings
 
 
 @click.command()
@@ -18,10 +18,4 @@ def command(site_file: Path, as_json: bool) -> None:
     """
     from firmware.site.safe import make_site_safe
 
-    findings = make_site_safe(site_file)
-    if as_json:
-        print_json({"findings": findings})
-    else:
-        print_findings(findings)
-    if any(finding.level == "fault" for finding in findings):
-        raise SystemExit(1)
+    report_findings(make_site_safe(site_file), as_json)

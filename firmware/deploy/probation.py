@@ -5,6 +5,7 @@ import json
 import ssl
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from msgspec import Struct
@@ -13,10 +14,10 @@ from drivers.errors import FairsunError
 from firmware.deploy.system import run, unit_state
 
 _POLL_S = 0.5
-_LAST_CHANCES = 10  # so that one slow reply from a meter does not undo an upgrade
+_LAST_CHANCES = 60  # so that one slow reply from a meter does not undo an upgrade
 _NO_ANSWER = "no answer"
 # Anything else, such as "starting", "stale" or no answer at all, ranks below these.
-_RANKS = {"ok": 2, "warning": 2, "fault": 1}
+_RANKS = {"ok": 3, "warning": 2, "fault": 1}
 
 
 class Daemon(Struct, frozen=True):
@@ -42,6 +43,14 @@ def read_health(url: str | None) -> str:
         return _NO_ANSWER
     finally:
         link.close()
+
+
+def count_slots(program: Path, site_file: Path) -> int:
+    """How much of the ledger the installed version can read and finds in balance."""
+    try:
+        return int(json.loads(run(program, "ledger", "verify", site_file, "--json"))["slots"])
+    except (FairsunError, ValueError, KeyError):
+        return 0
 
 
 def prove(daemons: Sequence[Daemon], probation_s: float) -> None:

@@ -15,7 +15,7 @@ from drivers.files import MIB
 from drivers.lock import hold_site
 from drivers.settings import read_settings
 from firmware.deploy import system
-from firmware.deploy.probation import Daemon, prove, read_health
+from firmware.deploy.probation import Daemon, count_slots, prove, read_health
 from firmware.deploy.system import run
 from firmware.web.settings import WebSettings
 
@@ -49,6 +49,8 @@ def upgrade(package: Path, probation_s: float, report: Callable[[str], None]) ->
         if unproven.exists():
             raise FairsunError(f"An earlier upgrade did not end. Run: sudo {unproven}/roll-back")
         daemons = _running_daemons(root)
+        program, site_file = root / "usr/bin/fairsun", root / _SETTINGS / "site.toml"
+        slots = count_slots(program, site_file)
         report(f"Backing up version {old}, its settings and its ledger.")
         backup = _back_up(root, old, daemons)
         try:
@@ -56,9 +58,11 @@ def upgrade(package: Path, probation_s: float, report: Callable[[str], None]) ->
             os.sync()
             report(f"Installing version {new}.")
             run("dpkg", "--install", package.absolute())
-            run(root / "usr/bin/fairsun", "--version")
+            run(program, "--version")
             report(f"Watching it for {probation_s:g} s." if daemons else "No service was running.")
             prove(daemons, probation_s)
+            if count_slots(program, site_file) < slots:
+                raise FairsunError("It cannot read all of the ledger, or the site file.")
         except (FairsunError, OSError, KeyboardInterrupt) as error:
             reason = str(error) or "The upgrade was interrupted."
             with _signals(signal.SIG_IGN):

@@ -24,6 +24,12 @@ show)
     printf 'InvocationID=%s\\nActiveState=%s\\n' $id $state ;;
 esac
 """
+PROGRAM = """#!/bin/sh
+[ "$1" != ledger ] || echo '{{"slots":' $(grep -c slot "$DPKG_ROOT/var/lib/fairsun/ledger") '}}'
+[ "$1" = run ] || exit 0
+echo {health} >health
+{on_run}
+"""
 SPOIL = "echo spoilt >var/lib/fairsun/ledger; touch var/lib/fairsun/litter; rm etc/fairsun/tariff"
 
 
@@ -35,7 +41,7 @@ class Pi:
         (self.root / "etc/fairsun/site.toml").write_text(f"[web]\nport = {port}\n")
         (self.root / "etc/fairsun/tariff").write_text("flat")
         (self.root / "etc/fairsun/state").symlink_to("../../var/lib/fairsun")
-        (self.root / "var/lib/fairsun/ledger").write_text("books")
+        (self.root / "var/lib/fairsun/ledger").write_text("slot")
 
     def package(self, version, on_run="true", health="ok", name="fairsun", control=""):
         tree = self.folder / f"{name}-{version}"
@@ -45,9 +51,7 @@ class Pi:
             f"Package: {name}\nVersion: {version}\nArchitecture: all\n{control}"
         )
         program = tree / "usr/bin/fairsun"
-        program.write_text(
-            f'#!/bin/sh\n[ "$1" = run ] || exit 0\necho {health} >health\n{on_run}\n'
-        )
+        program.write_text(PROGRAM.format(health=health, on_run=on_run))
         program.chmod(0o755)
         shutil.copy(ROOT / "deploy/debian/root/usr/lib/fairsun/roll-back", tree / "usr/lib/fairsun")
         run("dpkg-deb", "--root-owner-group", "--build", tree, f"{tree}.deb")
@@ -93,7 +97,7 @@ def pi(tmp_path, monkeypatch):
     monkeypatch.setenv("DPKG_ROOT", str(pi.root))
     monkeypatch.setenv("HOME", str(tmp_path))
     (tmp_path / ".dpkg.cfg").write_text(f"force-not-root\nforce-unsafe-io\nlog {tmp_path}/log\n")
-    monkeypatch.setattr("firmware.deploy.probation._POLL_S", 0.01)
+    monkeypatch.setattr("firmware.deploy.probation._POLL_S", 0.002)
     try:
         run("dpkg", "--install", pi.package("1.0"))
         run("systemctl", "start", "fairsun.service")
@@ -116,6 +120,8 @@ def test_an_upgrade_keeps_everything_and_can_be_undone_later(pi):
     [
         ({"on_run": f"{SPOIL}; exit 3"}, "stopped or restarted"),
         ({"on_run": SPOIL, "health": "fault"}, "from `ok` to `fault`"),
+        ({"on_run": SPOIL}, "cannot read all of the ledger"),
+        ({"health": "warning"}, "from `ok` to `warning`"),
         ({"health": "stale"}, "from `ok` to `stale`"),
         ({"control": "Depends: absent\n"}, "dpkg --install` failed"),
         ({"on_run": f"kill -TERM {os.getpid()}"}, "interrupted"),
