@@ -42,8 +42,15 @@ def to_channels(
                 continue
         else:
             check_name(one.name, context)
+        _note_empty_ends(one, context)
         channels.append((counter_channel if is_counter else mean_channel)(one, clock, context))
     return [channel for channel in channels if len(channel.values)]
+
+
+def _note_empty_ends(series: Series, context: Context) -> None:
+    known = np.isfinite(series.values)
+    if (empty := int(known.argmax() + known[::-1].argmax())) and not _is_other(series):
+        context.note(f"a gap of {counted(empty, 'row')} at the start or end.", series.name)
 
 
 def distinct_names(names: list[str]) -> list[str]:
@@ -94,7 +101,8 @@ def _likely_symbol(series: Series) -> str:
         return ("W" if np.abs(known.values).max() > 50 else "kW") if series.on_change else ""
     if not about_energy and not series.on_change:
         return ""
-    if judge(series.name, known.time_s, known.values) is Verdict.COUNTER:
+    name = "counter" if about_energy and series.on_change else series.name
+    if judge(name, known.time_s, known.values) is Verdict.COUNTER:
         moves = np.diff(known.values)
         per_hour = (
             np.median(moves[moves > 0]) * np.mean(moves > 0) * len(moves) / hours

@@ -90,34 +90,40 @@ def mend(time_s: Floats, kwh: Floats) -> Mended:
 
 
 def _believed(time_s: Floats, kwh: Floats, usual: float) -> Bools:
-    """All but the readings of spikes, and of dips that recover."""
+    """All but the readings of spikes and dips. Where a fall could be either, the shorter is out."""
     good = np.ones(len(kwh), bool)
     falls = np.flatnonzero(np.diff(kwh) < 0) + 1
     daily = _fall_daily(time_s[falls])
     resume = 0
     for fall in falls.tolist():
-        if fall <= resume:
-            continue
-        peak, depth = kwh[fall - 1], kwh[fall - 1] - kwh[fall]
-        first = max(fall - _LOOK, 0)
-        lower = first + np.flatnonzero((kwh[first:fall] <= kwh[fall]) & good[first:fall])
-        recovered = fall + np.flatnonzero(kwh[fall : fall + _LOOK] >= peak)
-        # A counter that starts afresh also passes its old reading in the end, but not in one leap.
-        leap = max(depth / 2, _ODD_RISE * usual if daily else 0)
-        back = recovered[0] if len(recovered) else 0
-        if back and back - fall <= 3 and kwh[back] - kwh[back - 1] >= leap:
-            good[fall:back], resume = False, back
-        elif (
-            len(lower)
-            and kwh[lower[-1] + 1] - kwh[lower[-1]] >= max(leap, _ODD_RISE * usual)
-            and kwh[fall] > 0
-        ):
-            good[lower[-1] + 1 : fall] = False
-        elif back and (
-            kwh[back] - kwh[back - 1] >= leap or depth < min(peak / 10, _ODD_RISE * usual)
-        ):
-            good[fall:back], resume = False, back
+        if fall > resume:
+            spike, dip = _spike(kwh, good, fall, usual), _dip(kwh, fall, usual, daily)
+            stray = min(filter(None, (spike, dip)), key=len, default=range(0))
+            good[stray.start : stray.stop], resume = False, stray.stop
     return good
+
+
+def _spike(kwh: Floats, good: Bools, fall: int, usual: float) -> range | None:
+    """The readings before a fall, if the counter leapt up to them from where it falls back to."""
+    first = max(fall - _LOOK, 0)
+    lower = first + np.flatnonzero((kwh[first:fall] <= kwh[fall]) & good[first:fall])
+    if not len(lower) or kwh[fall] <= 0:
+        return None
+    start = int(lower[-1]) + 1
+    leap = max((kwh[fall - 1] - kwh[fall]) / 2, _ODD_RISE * usual)
+    return range(start, fall) if kwh[start] - kwh[start - 1] >= leap else None
+
+
+def _dip(kwh: Floats, fall: int, usual: float, daily: bool) -> range | None:
+    """The readings from a fall until the counter is back, if it was not starting afresh."""
+    peak, depth = kwh[fall - 1], kwh[fall - 1] - kwh[fall]
+    recovered = np.flatnonzero(kwh[fall : fall + _LOOK] >= peak)
+    if not len(recovered):
+        return None
+    back = fall + int(recovered[0])
+    # A counter that starts afresh also passes its old reading in the end, but not in one leap.
+    leapt = kwh[back] - kwh[back - 1] >= max(depth / 2, _ODD_RISE * usual if daily else 0)
+    return range(fall, back) if leapt or depth < min(peak / 10, _ODD_RISE * usual) else None
 
 
 def _fall_daily(falls_s: Floats) -> bool:

@@ -1,7 +1,9 @@
 """NEM12, the Australian market's format: a 200 record names a stream, a 300 record holds a day."""
 
+import re
 from dataclasses import dataclass, field
 from datetime import date
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from firmware.traces.channels import mean_channel
 from firmware.traces.clock import DAY_S, FileClock
 from firmware.traces.context import Context, counted, quoted
 from firmware.traces.intervals import without_repeats
-from firmware.traces.numbers import read_numbers
+from firmware.traces.numbers import is_number, read_numbers
 from firmware.traces.series import Series
 from firmware.traces.sheet import Column, Sheet
 from firmware.traces.trace import Channel, Quantity
@@ -38,8 +40,12 @@ class _Stream:
 def is_nem12(sheet: Sheet) -> bool:
     if not sheet.columns:
         return False
-    records = [sheet.columns[0][row].removesuffix(".0") for row in range(min(len(sheet), 40))]
-    return ("200", "300") in zip(records, records[1:], strict=False)  # noqa: RUF007
+    records = [_record(sheet.columns[0][row]) for row in range(min(len(sheet), 40))]
+    return len(sheet.columns) > 24 and ("200", "300") in pairwise(records)
+
+
+def _record(cell: str) -> str:
+    return str(_whole(cell)) if re.fullmatch(r"\d00\.0|\d(\.0+)?[eE]\+?0?2", cell) else cell
 
 
 def read_nem12(sheet: Sheet, context: Context) -> list[Channel]:
@@ -47,7 +53,7 @@ def read_nem12(sheet: Sheet, context: Context) -> list[Channel]:
     stream = None
     for row, line in enumerate(sheet.lines.tolist()):
         cells = sheet.row(row)
-        record = cells[0].removesuffix(".0")
+        record = _record(cells[0])
         if record == "200":
             stream = _read_stream(cells, line, context)
             stream.days = streams.setdefault((cells[1], cells[4]), [])
@@ -98,7 +104,7 @@ def _read_day(cells: list[str], line: int, stream: _Stream, context: Context) ->
         raise context.error(f"{quoted(cells[1])} is not a date like 20240131. Mend it.", line)
     values, flag = cells[2 : 2 + count], "".join(cells[2 + count : 3 + count])
     # The quality flag follows the last value, so it shows a wrong count.
-    if len(values) < count or not (flag[:1].isalpha() or (not flag and values[-1])):
+    if len(values) < count or not (flag[:1].isalpha() or (not flag and is_number(values[-1]))):
         raise context.error(
             f"a day of {stream.step_s // 60}-minute intervals needs {count} values and then a "
             "quality flag. Download the file again.",

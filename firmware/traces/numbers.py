@@ -17,6 +17,7 @@ _CELL = re.compile(
     r"(?P<exponent>[eE][-+]?\d{1,3})? ?(?P<after>[^\d\s].{0,9})?",
     re.ASCII,
 )
+_BOOKKEEPING = re.compile(r"\(([$€£\d.,]+)\)|([\d.,]+)-")  # two ways to write a negative
 _WELL_GROUPED = re.compile(r"-?(?:\d*|[1-9]\d{0,2}(?:_\d{2,3})*_\d{3})(?:\.\d*)?")
 # What could not be so written if the mark only grouped thousands.
 _PROVES = {
@@ -37,8 +38,16 @@ class Numbers:
 
 
 def is_number(text: str) -> bool:
-    cell = _CELL.fullmatch(text) if len(text) < 60 else None
-    return cell is not None and (not cell["after"] or is_unit(cell["after"]))
+    return _match(text) is not None
+
+
+def _match(text: str) -> re.Match[str] | None:
+    if len(text) > 60:
+        return None
+    if text.endswith((")", "-")) and (negative := _BOOKKEEPING.fullmatch(text)):
+        text = f"-{negative[1] or negative[2]}"
+    cell = _CELL.fullmatch(text)
+    return cell if cell and (not cell["after"] or is_unit(cell["after"])) else None
 
 
 def read_numbers(
@@ -77,7 +86,7 @@ def _parse_plain(whole: str, mark: str) -> Floats | None:
 
 
 def _parse_cell(text: str, mark: str) -> tuple[float, str]:
-    cell = _CELL.fullmatch(text) if is_number(text) else None
+    cell = _match(text)
     if cell is None:
         return np.nan, ""
     digits = re.sub(f"[{_OTHER_MARK[mark]}'\u2019 ]", "_", cell["digits"]).replace(mark, ".")

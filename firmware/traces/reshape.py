@@ -65,7 +65,7 @@ def _join_date_parts(sheet: Sheet) -> Sheet:
         return sheet
     used, made = [year, month, day], [joined("{}-{}-{}", "date", year, month, day)]
     hour, minute = find(words.HOUR), find(words.MINUTE)
-    if hour and minute and hour is not day:
+    if hour and minute:
         used += [hour, minute]
         made += [joined("{}:{:0>2}", "time", hour, minute)]
     return sheet.with_columns(made + [c for c in sheet.columns if all(c is not u for u in used)])
@@ -113,7 +113,7 @@ def _as_dates(column: Column, times_s: Floats, zone: str) -> Column:
 
 def _split_ranges(column: Column) -> list[Column]:
     """A column of `start - end` becomes two."""
-    if not column.mostly(split_range):
+    if not (column.mostly(split_range) or split_range(column[-1])):
         return [column]
     ends = {halves[1] for text in column.texts[:50] if (halves := split_range(text))}
     if column.mostly(has_date) and len(ends) <= 2:

@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress, count, zip_longest
 
 import numpy as np
@@ -14,6 +15,7 @@ from firmware.traces.context import Context
 
 MAX_CELLS = 40_000_000
 MAX_COLUMNS = 20_000
+SHAPE = str.maketrans("123456789", "0" * 9)
 
 _PLAIN = {
     **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # full-width forms
@@ -39,6 +41,18 @@ class Column:
 
     def __getitem__(self, row: int | np.integer) -> str:
         return self.texts[int(self.codes[row])]
+
+    @cached_property
+    def shapes(self) -> "Column":
+        """A row for each of `texts`, with every digit turned to 0."""
+        whole = "\n".join(self.texts).translate(SHAPE)
+        # Below a few titles they are usually all alike, which is quick to see.
+        *titles, rest = whole.split("\n", 100)
+        usual, height = rest.rpartition("\n")[2], len(self.texts) - len(titles)
+        if len(rest) + 1 != (len(usual) + 1) * height or rest + "\n" != (usual + "\n") * height:
+            return Column.of(whole.split("\n"))
+        top = Column.of([*titles, usual])
+        return Column(top.texts, np.pad(top.codes, (0, height - 1), "edge"))
 
     def take(self, rows: Ints) -> "Column":
         codes = self.codes[rows]
@@ -138,9 +152,8 @@ def _new_index() -> defaultdict[str, int]:
 
 
 def _tidied(column: Column) -> Column:
-    whole = "|".join(column.texts) + "|"
-    odd = any(mark in whole for mark in ("| ", " |", "|=", "|'", "  "))
-    if whole.isascii() and whole.isprintable() and not odd:
+    one_line_each = "\n" not in "".join(column.texts)
+    if one_line_each and all(tidy(shape) == shape for shape in column.shapes.texts):
         return column
     return column.rewritten(map(tidy, column.texts))
 

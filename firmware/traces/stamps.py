@@ -8,10 +8,9 @@ from functools import lru_cache
 import numpy as np
 
 from firmware.traces.arrays import Bools, Floats, Ints
-from firmware.traces.sheet import Column
+from firmware.traces.sheet import SHAPE, Column
 
 _LONGEST = 70
-_SHAPE = str.maketrans("123456789", "0" * 9)
 _MONTHS = [
     re.compile(rf"(?:{names})[^\W\d]{{0,7}}", re.I)
     for names in [
@@ -64,7 +63,7 @@ _ZONE = (
 _FORMS = [
     *(f"{_WEEKDAY}{date}(?:(?:[t_]|,? | at | - ){_TIME}{_ZONE})?" for date in _DATES),
     _TIME + _ZONE,
-    *(f"{_WEEKDAY}{date}[t ]{_LOOSE_TIME}" for date in _DATES[:2]),
+    *(f"{_WEEKDAY}{date}[t ]{_LOOSE_TIME}" for date in _DATES),
     *(f"{_TIME},? {date}" for date in _DATES[:2]),
     rf"(?P<year>0000)(?P<month>00)(?P<day>00)[t :_]{_PACKED_TIME}{_ZONE}",
     rf"(?P<hour>00?){_HALF}",
@@ -91,7 +90,7 @@ def _month(name: str) -> int:
 
 @lru_cache(maxsize=4096)
 def _form(shape: str) -> re.Match[str] | None:
-    if len(shape) > _LONGEST or "0" not in shape:
+    if len(shape) > _LONGEST or "0" not in shape or re.fullmatch(r"-?0*[.,]?0*", shape):
         return None
     for form in _FORMS:  # compiled on first use, as most files need only the first
         match = re.fullmatch(form, shape, re.I)
@@ -101,8 +100,7 @@ def _form(shape: str) -> re.Match[str] | None:
 
 
 def _parts(text: str) -> dict[str, str | None]:
-    shape = text.translate(_SHAPE)
-    match = None if re.fullmatch(r"-?0*[.,]?0*", shape) else _form(shape)
+    match = _form(text.translate(SHAPE))
     return match.groupdict() if match else {}
 
 
@@ -116,7 +114,7 @@ def is_stamp(text: str) -> bool:
 
 def split_range(text: str) -> tuple[str, str] | None:
     """The two ends of `00:00-00:15` or `2024-01-01 00:00 to 2024-01-01 00:15`."""
-    cuts = _cuts(text.translate(_SHAPE)) if len(text) < 2 * _LONGEST else None
+    cuts = _cuts(text.translate(SHAPE)) if len(text) < 2 * _LONGEST else None
     return (text[: cuts[0]], text[cuts[1] :]) if cuts else None
 
 
@@ -129,27 +127,21 @@ def _cuts(shape: str) -> tuple[int, int] | None:
     return None
 
 
-def _shapes(column: Column) -> Column:
-    """The shape of each distinct text."""
-    return Column.of("\n".join(column.texts).translate(_SHAPE).split("\n"))
-
-
 def shaped(column: Column, test: Callable[[str], bool]) -> Bools:
     """`Column.where`, quickly, for a test that takes all digits alike."""
-    return _shapes(column).where(test)[column.codes]
+    return column.shapes.where(test)[column.codes]
 
 
 def parse_stamps(column: Column) -> Stamps:
-    shapes = _shapes(column)
+    shapes = column.shapes
     size = len(column.texts)
     year, month, day, time_s, offset_s = np.full((5, size), np.nan)
     stamps = Stamps(year, month, day, np.zeros(size, bool), time_s, offset_s)
-    order = np.argsort(shapes.codes, kind="stable")
-    for shape, rows in zip(
-        shapes.texts, np.split(order, np.cumsum(np.bincount(shapes.codes))), strict=False
-    ):
+    for code, shape in enumerate(shapes.texts):
         if match := _form(shape):
-            text = "".join([column.texts[row] for row in rows.tolist()])
+            rows = np.flatnonzero(shapes.codes == code)
+            whole = len(rows) == size - 1
+            text = "".join(column.texts if whole else [column.texts[row] for row in rows.tolist()])
             letters = np.frombuffer(text.encode("ascii", "replace"), np.uint8)
             _fill(stamps, rows, match, letters.reshape(len(rows), -1))
     return stamps
@@ -161,8 +153,11 @@ def _fill(stamps: Stamps, rows: Ints, match: re.Match[str], letters: np.ndarray)
     def number(name: str, absent: float = 0.0) -> Floats:
         if name not in found:
             return np.full(len(rows), absent)
-        digits = letters[:, slice(*match.span(name))] - ord("0")
-        return np.asarray((digits * 10.0 ** np.arange(digits.shape[1])[::-1]).sum(axis=1))
+        total = np.zeros(len(rows), np.int32)
+        for place in range(*match.span(name)):
+            total *= 10
+            total += letters[:, place] - ord("0")
+        return total.astype(np.float64)
 
     if "year" in found:
         unordered = stamps.unordered[rows] = "first" in found

@@ -84,9 +84,7 @@ class Table:
         values = numbers.values
         if numbers.units and (wanted := find_unit(column)):
             units = [find_unit(text) or wanted for text in numbers.units.texts]
-            scales = [
-                u.scale / wanted.scale if u.kind == wanted.kind else np.nan for u in units
-            ]
+            scales = [u.scale / wanted.scale if u.kind == wanted.kind else np.nan for u in units]
             values = values * np.array(scales)[numbers.units.codes]
         excused = (cells.codes == 0) & (blank is not None)
         wrong = ~((values >= low) & (values <= high) | excused)

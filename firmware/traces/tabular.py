@@ -79,7 +79,7 @@ def _roles(block: Block, timeline: Timeline, context: Context) -> tuple[list[int
         raise context.error(
             "this row has more cells than there are headings. If its numbers have decimal commas, "
             "save the file with semicolons between the cells; otherwise name every column.",
-            block.body.lines[columns[spilled[0]].codes.argmax()],
+            block.body.lines[(columns[spilled[0]].codes > 0).argmax()],
         )
     if any(headings[at] for at in numeric):  # a nameless column then only numbers the rows
         rest = [at for at in rest if headings[at] or at > 0]
@@ -141,7 +141,8 @@ def _place(timeline: Timeline, rows: Ints, clock: FileClock) -> tuple[Floats, Fl
         return start_s, None
     length_s = timeline.length_s[rows]
     # An end of 00:14, or on the last day of a month, means through that minute or day.
-    short_s = np.diff(local_s) - length_s[:-1]
+    order = np.argsort(local_s, kind="stable")
+    short_s = np.diff(local_s[order]) - length_s[order[:-1]]
     for tick_s in (1e-3, 1, 60, DAY_S):
         if 2 * np.count_nonzero(np.abs(short_s - tick_s) < 1e-4) > len(short_s):
             length_s = length_s + tick_s

@@ -89,8 +89,10 @@ def common_clocks(local_s: Floats) -> Iterator[FileClock]:
 
 def infer_clock(local_s: Floats, *, ends: bool) -> FileClock:
     """The clock whose changes one series shows, as a missing or a repeated hour; else a steady one."""
-    ordered_s = np.sort(local_s - (1e-3 if ends else 0))
+    ordered_s = np.sort(local_s)
     steps_back_s = local_s[1:][np.diff(local_s) < 0]
+    if len(steps_back_s) > 2 + len(local_s) // 100:
+        steps_back_s = steps_back_s[:0]  # the rows are in no order
 
     def evidence(clock: FileClock) -> int:
         total = 0
@@ -99,6 +101,8 @@ def infer_clock(local_s: Floats, *, ends: bool) -> FileClock:
         ):
             edges_s = change_s + min(before_s, after_s) + 3600 * np.arange(-1, 3)
             earlier, during, later = np.diff(np.searchsorted(ordered_s, edges_s))
+            if ends:  # a repeated hour may run from 02:00 or to 03:00
+                during = max(during, *np.diff(np.searchsorted(ordered_s, edges_s[1:3] + 1)))
             if after_s < before_s:
                 went_back = ((steps_back_s >= edges_s[1]) & (steps_back_s < edges_s[2])).any()
                 total += 2 * bool(during >= 2 * min(earlier, later) > 0 or (went_back and later))
@@ -124,8 +128,9 @@ def skipped(local_s: Floats, clock: FileClock, *, ends: bool) -> Bools:
 
 def to_utc(local_s: Floats, clock: FileClock, *, ends: bool) -> Floats:
     """One series, oldest row first. Its order tells the two passes of a repeated hour apart."""
-    first_s = clock.utc_s(local_s - 1e-3) + 1e-3 if ends else clock.utc_s(local_s)
-    first_s, second_s = np.round(first_s, 3), clock.utc_s(local_s, second_pass=True)
+    first_s, second_s = clock.utc_s(local_s), clock.utc_s(local_s, second_pass=True)
+    if ends:  # the last interval before the clock goes back may be said to end at 03:00
+        first_s = np.minimum(first_s, clock.utc_s(local_s - 1) + 1)
     twice = np.flatnonzero(second_s > first_s + 1)
     nights = np.round(np.diff(local_s[twice], prepend=np.nan) / DAY_S) != 0
     for rows in np.split(twice, np.flatnonzero(nights)[1:]) if len(twice) else []:

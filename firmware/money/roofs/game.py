@@ -30,7 +30,7 @@ class Game:
         ranks = np.concatenate([np.arange(count) for count in counts])
         order = np.lexsort((ranks, -yields))  # equal panels are spread over their roofs
         # Best first, in blocks; the last is filled up with panels that belong to nobody.
-        self._width = int(np.sqrt(len(order) / 3)) + 1
+        self._width = int(np.sqrt(len(order) / 2)) + 1
         padding = self._width - len(order) % self._width
         self._yields = np.pad(np.round(yields[order] * _UNITS_PER_KWH), (0, padding))
         owners = np.repeat(np.arange(self.size), counts)[order]
@@ -97,17 +97,23 @@ class Game:
         return np.bincount(owners[:count], minlength=self.size)
 
     def joining_savings(self, orders: Ints) -> Floats:
-        """[order, home]: what the home adds to the saving when the homes join in that order."""
-        count = len(orders)
+        """What each home adds to the saving as it joins; an order may stop short of all homes."""
+        count, length = orders.shape
         surplus, panels = (
-            np.cumsum(totals[orders], axis=1).reshape(count * self.size, -1)
+            np.cumsum(totals[orders], axis=1, dtype=totals.dtype).reshape(orders.size, -1)
             for totals in (self._block_surplus, self._block_panels)
         )
-        ranks = np.argsort(orders, axis=1)
-        rows, limits = np.divmod(np.arange(count * self.size), self.size)
+        ranks = np.full((count, self.size), self.size, np.int16)
+        np.put_along_axis(ranks, orders, np.arange(length), axis=1)
+        rows, limits = np.divmod(np.arange(orders.size), length)
         costs = self._search(surplus, panels, ranks, rows, limits + 1)[1].reshape(count, -1)
-        added = np.diff(costs, axis=1, prepend=0)
-        return np.asarray(self.costs_alone - np.take_along_axis(added, ranks, axis=1))
+        return np.asarray(self.costs_alone[orders] - np.diff(costs, axis=1, prepend=0))
+
+    @property
+    def surpluses(self) -> Floats:
+        """Roughly, each home's yield less its demand when all are in the group."""
+        block = np.count_nonzero(self._block_surplus[:, :-1].sum(axis=0) < 0)
+        return self._block_surplus[:, block] / _UNITS_PER_KWH
 
     @property
     def work_per_order(self) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from math import comb
 from statistics import NormalDist
 
@@ -11,7 +12,10 @@ from firmware.money.roofs.game import Game
 from firmware.traces.arrays import Floats, Ints
 
 CONFIDENCE_PCT = 99  # that every home's share lies within its margin, all at once
-_FEWEST_PAIRS = 1000  # so that a home which rarely matters has shown its variance
+_SHORTENING = 7  # from one stage's orders to the next's
+_ROUNDS = 200  # between looks at the margins
+_BATCH = 100_000  # numbers at a time
+_FEWEST_ROUNDS = 1000  # so that a home which rarely matters has shown its variance
 _MOST_WORK = 8e9  # about a minute
 _FINEST_MARGIN = 0.005  # half a cent
 
@@ -37,34 +41,96 @@ def exact_shares(all_savings: Floats) -> Floats:
 
 
 def sample_shares(game: Game, kinds: Ints, precision: float, seed: int) -> Iterator[Estimate]:
-    """Ever better estimates, until every margin is within `precision` of the mean share.
-
-    Each random order is paired with its reverse, where early joiners come late, and homes of one
-    kind pool their samples. Every order shares out the whole saving, so the estimates do too.
-    """
-    random = np.random.default_rng(seed)
+    """Ever better estimates, until every margin is within `precision` of the mean share."""
+    sampler = _Sampler(game, kinds, seed)
     z_score = NormalDist().inv_cdf(1 - (1 - CONFIDENCE_PCT / 100) / 2 / game.size)
-    batch = max(60_000 // game.work_per_order, 1)
-    most_pairs = max(_MOST_WORK / game.work_per_order / 2, _FEWEST_PAIRS)
-    sums, squares, pairs = np.zeros(game.size), np.zeros(game.size), 0
+    wanted = max(precision * abs(sampler.saving) / game.size, _FINEST_MARGIN)
+    most = max(_MOST_WORK / game.work_per_order / len(sampler.stages), _FEWEST_ROUNDS)
+    sums, squares, count = np.zeros(game.size), np.zeros(game.size), 0
     while True:
-        added = np.concatenate(
-            [_paired_savings(game, random, batch) for _ in range(250 // batch + 1)]
-        )
-        pooled = np.zeros_like(added)
-        np.add.at(pooled.T, kinds, added.T)
-        added = pooled[:, kinds] / np.bincount(kinds)[kinds]
-        sums, squares, pairs = sums + added.sum(0), squares + (added**2).sum(0), pairs + len(added)
-        shares = sums / pairs
-        margins = z_score * np.sqrt(np.maximum(squares / pairs - shares**2, 0) / (pairs - 1))
-        wanted = max(precision * abs(shares.mean()), _FINEST_MARGIN)
-        needed = max(pairs * (margins.max() / wanted) ** 2, _FEWEST_PAIRS)
-        done = min(pairs / min(needed, most_pairs), 1.0)
-        yield Estimate(shares, margins, 2 * pairs, done, pairs >= needed)
+        shares = sampler.draw_rounds()
+        sums, squares = sums + shares.sum(axis=0), squares + (shares**2).sum(axis=0)
+        count += len(shares)
+        margins = z_score * np.sqrt(np.maximum(squares - sums**2 / count, 0) / (count - 1) / count)
+        needed = max(count * (margins.max() / wanted) ** 2, _FEWEST_ROUNDS)
+        done = min(count / min(needed, most), 1.0)
+        orders = count * sum(stage.pieces for stage in sampler.stages)
+        yield Estimate(sums / count, margins, orders, done, count >= needed)
         if done == 1:
             return
 
 
-def _paired_savings(game: Game, random: np.random.Generator, count: int) -> Floats:
-    orders = random.permuted(np.tile(np.arange(game.size), (count, 1)), axis=1)
-    return (game.joining_savings(orders) + game.joining_savings(orders[:, ::-1])) / 2
+class _Stage:
+    """Samples what homes add when they join in the places from `first` up to `length`.
+
+    Most of that is foreseeable: a home's usual figure, plus its own slope times the surplus of
+    those before it. The line is fitted once, its mean is known, and only the rest is left to chance.
+    """
+
+    def __init__(self, game: Game, first: int, length: int, random: np.random.Generator) -> None:
+        self._game, self._first, self._length, self._random = game, first, length, random
+        self.pieces = -(-game.size // length)  # of one shuffle, so that every home takes part
+        self._surpluses = game.surpluses - game.surpluses.mean()
+        homes, added, lead = (part.ravel() for part in self._sample())
+        seen, total, moment, spread = (
+            np.bincount(homes, weights, game.size)
+            for weights in (None, added, added * lead, lead**2)
+        )
+        self._usual = total / np.maximum(seen, 1)
+        moment -= self._usual * np.bincount(homes, lead, game.size)
+        self._slope = moment / np.maximum(spread, 1e-6)
+
+    def _sample(self) -> tuple[Ints, Floats, Floats]:
+        """[round, draw]: the home, what it added, and the lead of those before it, of mean zero."""
+        size, places = self._game.size, np.arange(self._length)
+        shuffled = self._random.permuted(np.tile(np.arange(size), (_ROUNDS, 1)), axis=1)
+        orders = shuffled[:, np.arange(self.pieces * self._length) % size].reshape(-1, self._length)
+        batches = np.array_split(
+            orders, min(_ROUNDS * self._game.work_per_order // _BATCH + 1, _ROUNDS)
+        )
+        added = np.concatenate([self._game.joining_savings(batch) for batch in batches])
+        own = self._surpluses[orders]
+        lead = (np.cumsum(own, axis=1) - own + places * own / max(size - 1, 1)) / (places + 1)
+        homes, added, lead = (
+            a[:, self._first :].reshape(_ROUNDS, -1) for a in (orders, added, lead)
+        )
+        return homes, added, lead
+
+    def draw_rounds(self) -> Floats:
+        """[round, home]: these places' part of each share, without bias."""
+        size = self._game.size
+        homes, added, lead = self._sample()
+        rest = added - self._usual[homes] - self._slope[homes] * lead
+        cells = homes + size * np.arange(_ROUNDS)[:, None]
+        chance = np.bincount(cells.ravel(), rest.ravel(), _ROUNDS * size).reshape(_ROUNDS, size)
+        return np.asarray(self._usual * (self._length - self._first) / size + chance / self.pieces)
+
+
+class _Sampler:
+    """What a home adds varies most when it joins early. So whole orders speak only for the late
+    places, and the early ones come from many short orders, which are cheap."""
+
+    def __init__(self, game: Game, kinds: Ints, seed: int) -> None:
+        random = np.random.default_rng(seed)
+        lengths = [game.size]
+        while lengths[-1] >= 2 * _SHORTENING:
+            lengths.append(lengths[-1] // _SHORTENING)
+        self.stages = [
+            _Stage(game, first, length, random) for length, first in pairwise([*lengths, 0])
+        ]
+        self.saving = float(game.savings(np.ones((1, game.size), bool))[0])
+        self._kinds = kinds
+        self._spread = (
+            np.sum([stage.draw_rounds() for stage in self.stages], axis=0).var(axis=0) + 1e-18
+        )
+
+    def draw_rounds(self) -> Floats:
+        """[round, home]: independent estimates of the shares, each summing to the saving."""
+        shares = np.sum([stage.draw_rounds() for stage in self.stages], axis=0)
+        # The parts miss the total by an amount that averages zero. It goes to those that vary.
+        shares += (
+            (self.saving - shares.sum(axis=1, keepdims=True)) * self._spread / self._spread.sum()
+        )
+        pooled = np.zeros_like(shares)  # equal homes must get equal shares
+        np.add.at(pooled.T, self._kinds, shares.T)
+        return np.asarray(pooled[:, self._kinds] / np.bincount(self._kinds)[self._kinds])
