@@ -27,7 +27,7 @@ _MONEY = Number(1e-6, 1e6)
 @click.argument("homes_path", metavar="HOMES", type=FILE)
 @click.argument("panels_path", metavar="PANELS", type=FILE)
 @click.option("--report", type=FILE, help="Write a page with charts to this HTML file.")
-@click.option("--currency", default="", help="Its symbol or code, for the report.")
+@click.option("--currency", default="", help="Its symbol or code, to show beside amounts.")
 @click.option("--price", type=_MONEY, default=_TERMS.price, help="Of a kWh from the grid.")
 @click.option("--cost-per-watt", type=_MONEY, default=_TERMS.cost_per_watt, help="Installed.")
 @click.option(
@@ -85,9 +85,11 @@ def command(
     from firmware.money.roofs.panels_file import RoofReader
     from firmware.money.roofs.plan import make_plan
     from firmware.money.roofs.report import render_report
+    from firmware.traces.sheet import tidy
 
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise FairsunError(f"--report: {report} must end in .html, so that no data is overwritten.")
+    choices["currency"] = tidy(choices["currency"])
     terms, place = _pick(Terms, choices), _pick(Place, choices)
     roofs = RoofReader(terms, place, choices["weather"], reading)
     homes = roofs.fit(read_homes(homes_path, reading, roofs.notes), panels_path)
@@ -101,7 +103,7 @@ def command(
         watch=_with_progress,
     )
     if report:
-        report.write_text(render_report(plan, homes, choices["currency"]), "utf-8", "replace")
+        report.write_text(render_report(plan, homes), encoding="utf-8")
     if as_json:
         print_json(plan)
     else:
@@ -124,7 +126,9 @@ def _with_progress(estimates: Iterator["Estimate"]) -> Iterator["Estimate"]:
 def _print_plan(plan: "Plan") -> None:
     from firmware.money.roofs.figures import method_sentence, pool_sentence, table_of
 
-    print_table(f"Together these homes save {plan.saving:,.2f} a year", *table_of(plan))
+    print_table(
+        f"Together these homes save {plan.terms.money(plan.saving)} a year", *table_of(plan)
+    )
     click.echo(f"The last three columns split that saving in three ways.\n{method_sentence(plan)}")
     click.echo(pool_sentence(plan))
     for warning in plan.warnings:

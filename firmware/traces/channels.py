@@ -1,4 +1,4 @@
-"""From series to channels: settling each one's unit and kind, then its mean over each interval."""
+"""From series to channels: whether each is a counter, and its mean over each interval."""
 
 from collections import Counter
 from dataclasses import replace
@@ -14,42 +14,33 @@ from firmware.traces.delimited import check_name
 from firmware.traces.intervals import intervals, without_repeats
 from firmware.traces.series import Series
 from firmware.traces.trace import JOULES_PER_KWH, Channel, Quantity
-from firmware.traces.units import NO_UNIT, Unit, find_unit, implied_unit
+from firmware.traces.units import NO_UNIT
 
 
-def to_channels(
-    found: list[Series], clock: FileClock, context: Context, *, stated: Unit | None, file_name: str
-) -> list[Channel]:
-    """`stated` is a unit that the file gives for all of its columns."""
-    found = [
-        replace(one, name=name)
-        for one, name in zip(found, distinct_names([one.name for one in found]), strict=True)
-    ]
-    found = [
-        replace(one, unit=one.unit or _supply_unit(one, stated, file_name, context))
-        for one in found
-    ]
+def to_channels(found: list[Series], clock: FileClock, context: Context) -> list[Channel]:
+    names = distinct_names([one.name for one in found])
+    found = [replace(one, name=name) for one, name in zip(found, names, strict=True)]
     verdicts = [_verdict(one, context) for one in found]
-    beside_counters = Verdict.COUNTER in verdicts and Verdict.INTERVAL not in verdicts
+    beside_counters = Verdict.INTERVAL not in verdicts and any(v and v.is_counter for v in verdicts)
     channels = []
     for one, verdict in zip(found, verdicts, strict=True):
-        is_counter = _settle(one, verdict, beside_counters, context)
-        few_repeats = 20 * np.count_nonzero(np.diff(one.time_s) == 0) < len(one.time_s)
+        is_counter = bool(verdict and _settle(one, verdict, beside_counters, context))
+        few_repeats = bool(20 * np.count_nonzero(np.diff(one.time_s) == 0) < len(one.time_s))
         lenient = one.on_change or (is_counter and few_repeats) or _is_other(one)
         one = without_repeats(one, clock, context, lenient=lenient)
-        if _is_other(one) or (one.on_change and len(found) > 1):
-            if len(one.time_s) < 2:
-                continue
-        else:
+        if len(one.time_s) < 2 and one.end_s is None and len(found) > 1:
+            context.note("a single row does not show how long it lasts; left out.", one.name)
+            continue
+        if not _is_other(one):
             check_name(one.name, context)
-        _note_empty_ends(one, context)
+            _note_empty_ends(one, context)
         channels.append((counter_channel if is_counter else mean_channel)(one, clock, context))
     return [channel for channel in channels if len(channel.values)]
 
 
 def _note_empty_ends(series: Series, context: Context) -> None:
     known = np.isfinite(series.values)
-    if (empty := int(known.argmax() + known[::-1].argmax())) and not _is_other(series):
+    if empty := int(known.argmax() + known[::-1].argmax()):
         context.note(f"a gap of {counted(empty, 'row')} at the start or end.", series.name)
 
 
@@ -66,54 +57,6 @@ def _is_other(series: Series) -> bool:
     return (series.unit or NO_UNIT).quantity is Quantity.OTHER
 
 
-def _supply_unit(
-    series: Series, stated: Unit | None, file_name: str, context: Context
-) -> Unit | None:
-    """A unit for a column that names none: given, customary, or assumed and noted."""
-    given, default = find_unit(context.options.unit or ""), find_unit(context.default_unit)
-    implied = implied_unit(series.name)
-    if implied and not (given and given.quantity is implied.quantity):
-        if implied.quantity is not Quantity.OTHER:
-            context.note(f"no unit named; read as {implied.symbol}, or give --unit.", series.name)
-        return implied
-    if unit := given or stated:
-        return unit
-    if default and not series.on_change:
-        return default
-    from_name = find_unit(file_name)
-    if from_name and from_name.quantity is not Quantity.OTHER:
-        unit, reason = from_name, "as in the file's name"
-    else:
-        unit, reason = find_unit(_likely_symbol(series)), "from its name and size"
-    if unit:
-        remark = f"no unit named; read as {unit.symbol}, {reason}. If that is wrong, give --unit."
-        context.note(remark, series.name)
-    return unit or default
-
-
-def _likely_symbol(series: Series) -> str:
-    known = series.known()
-    hours = (known.time_s[-1] - known.time_s[0]) / 3600
-    if not hours:
-        return ""
-    about_energy = words.ENERGY.within(series.name) or words.COUNTER.within(series.name)
-    if words.POWER.within(series.name):
-        return ("W" if np.abs(known.values).max() > 50 else "kW") if series.on_change else ""
-    if not about_energy and not series.on_change:
-        return ""
-    name = "counter" if about_energy and series.on_change else series.name
-    if judge(name, known.time_s, known.values) is Verdict.COUNTER:
-        moves = np.diff(known.values)
-        per_hour = (
-            np.median(moves[moves > 0]) * np.mean(moves > 0) * len(moves) / hours
-            if (moves > 0).any()
-            else 0
-        )
-        return "kWh" if per_hour < 50 else "Wh"
-    homely = about_energy and not series.on_change and np.abs(known.values).sum() / hours < 20
-    return "kWh" if homely else ""
-
-
 def _verdict(series: Series, context: Context) -> Verdict | None:
     """None for what is not energy, and so cannot be a counter."""
     unit, known = series.unit or NO_UNIT, series.known()
@@ -121,30 +64,40 @@ def _verdict(series: Series, context: Context) -> Verdict | None:
         return None
     if context.options.values:
         return Verdict.COUNTER if context.options.values == "counter" else Verdict.INTERVAL
-    verdict = judge(series.name, known.time_s, known.values * unit.scale / JOULES_PER_KWH)
-    if series.on_change:  # a sensor's state in kWh is always a running total
-        return Verdict.COUNTER
-    doubtful = verdict in (Verdict.LIKELY_INTERVAL, Verdict.UNCLEAR)
-    return Verdict.INTERVAL if doubtful and series.end_s is not None else verdict
+    # A sensor's state in kWh is nearly always a running total.
+    called_counter = series.on_change or words.COUNTER.within(series.name)
+    kwh = known.values * unit.scale / JOULES_PER_KWH
+    verdict = judge(known.time_s, kwh, called_counter=called_counter)
+    if verdict is Verdict.INTERVAL:
+        return Verdict.LIKELY_INTERVAL if called_counter else verdict
+    if verdict is not Verdict.COUNTER and series.end_s is not None:
+        return Verdict.INTERVAL
+    if verdict is Verdict.UNCLEAR and words.USAGE.within(series.name):
+        return Verdict.LIKELY_INTERVAL
+    return verdict
 
 
-def _settle(
-    series: Series, verdict: Verdict | None, beside_counters: bool, context: Context
-) -> bool:
-    """Whether it is a counter."""
-    if verdict not in (Verdict.LIKELY_INTERVAL, Verdict.UNCLEAR) or beside_counters:
-        return verdict not in (None, Verdict.INTERVAL)
-    if verdict is Verdict.UNCLEAR:
+def _settle(series: Series, verdict: Verdict, beside_counters: bool, context: Context) -> bool:
+    """Whether it is a counter. One that hardly moves is taken to be like the others."""
+    if verdict in (Verdict.COUNTER, Verdict.INTERVAL):
+        return verdict.is_counter
+    values = series.known().values
+    if verdict is Verdict.LIKELY_COUNTER:
+        context.note(
+            "read as a running meter reading. If not, give --values interval.", series.name
+        )
+    elif beside_counters and (np.diff(values) >= 0).all():
+        return True
+    elif verdict is Verdict.UNCLEAR:
         raise context.error(
-            f"{quoted(series.name)} never falls, so it may be a meter's running reading or each "
+            f"{quoted(series.name)} mostly rises, so it may be a meter's running reading or each "
             "interval's own energy. Give --values counter or --values interval."
         )
-    if np.nanmax(series.values) > np.nanmin(series.values):
+    elif np.ptp(values[values != 0] if values.any() else values):
         context.note(
-            "read as each interval's own energy. If it is a running reading, give --values counter.",
-            series.name,
+            "read as each interval's own energy. If not, give --values counter.", series.name
         )
-    return False
+    return verdict.is_counter
 
 
 def mean_channel(series: Series, clock: FileClock, context: Context) -> Channel:

@@ -5,7 +5,6 @@ from enum import Enum, auto
 
 import numpy as np
 
-from firmware.traces import words
 from firmware.traces.arrays import Bools, Floats
 
 _HOMELY_KW = 100.0  # more than this is no home's or small array's power
@@ -17,7 +16,12 @@ class Verdict(Enum):
     INTERVAL = auto()
     COUNTER = auto()
     LIKELY_INTERVAL = auto()
+    LIKELY_COUNTER = auto()
     UNCLEAR = auto()
+
+    @property
+    def is_counter(self) -> bool:
+        return self in (Verdict.COUNTER, Verdict.LIKELY_COUNTER)
 
 
 @dataclass(frozen=True)
@@ -28,30 +32,39 @@ class Mended:
     resets_s: Floats
 
 
-def judge(name: str, time_s: Floats, kwh: Floats) -> Verdict:
+def judge(time_s: Floats, kwh: Floats, *, called_counter: bool = False) -> Verdict:
     """Whether energy figures are a counter. Interval energy falls about as often as it rises."""
-    moves = np.diff(kwh[kwh != 0])
-    level = float(np.median(np.abs(kwh[kwh != 0]))) if kwh.any() else 0.0
-    rises, falls = np.count_nonzero(moves > 1e-7 * level), np.count_nonzero(moves < -1e-7 * level)
-    step_h = float(np.median(np.diff(time_s))) / 3600 if len(kwh) > 1 else 0.0
-    as_interval_kw = level / step_h if step_h else 0.0
-    named = words.COUNTER.within(name)
-    if not rises + falls:
-        if not step_h or not (named or as_interval_kw > 10 * _HOMELY_KW):
-            return Verdict.LIKELY_INTERVAL
-        return Verdict.COUNTER
+    lit = kwh[kwh != 0]  # a counter may drop out to zero
+    if len(lit) < 2:
+        from_zero = called_counter and len(kwh) > 1 and kwh[0] == 0
+        return Verdict.COUNTER if from_zero else Verdict.LIKELY_INTERVAL
+    moves, level = np.diff(lit), float(np.quantile(np.abs(lit), 0.75))
+    rises, falls = moves[moves > 1e-7 * level], np.count_nonzero(moves < -1e-7 * level)
+    as_interval_kw = level * 3600 / max(float(np.median(np.diff(time_s))), 1)
     huge = as_interval_kw > _HOMELY_KW
+    if not len(rises) + falls:
+        idle = called_counter or as_interval_kw > 10 * _HOMELY_KW
+        return Verdict.COUNTER if idle else Verdict.LIKELY_INTERVAL
     if huge and np.mean(np.abs(moves) < 0.002 * level) > 0.7:
         return Verdict.COUNTER  # even one that runs both ways
+    if len(rises) < 12:
+        creeping = as_interval_kw > _HOMELY_KW / 5 and np.mean(np.abs(moves) < 0.05 * level) >= 0.5
+        return _judge_few(len(rises), int(falls), called_counter, bool(creeping))
+    if len(rises) < 3 * falls:
+        return Verdict.INTERVAL
+    if called_counter or huge:
+        return Verdict.COUNTER
+    return Verdict.LIKELY_COUNTER if _restarts_like_a_counter(time_s, kwh) else Verdict.INTERVAL
+
+
+def _judge_few(rises: int, falls: int, called_counter: bool, creeping: bool) -> Verdict:
+    if rises <= falls:
+        return Verdict.INTERVAL
+    if (called_counter or creeping) and (rises >= 3 * falls or falls == 1):
+        return Verdict.COUNTER if called_counter else Verdict.LIKELY_COUNTER
     if rises < 3 * falls:
         return Verdict.INTERVAL
-    if named or (huge and (rises >= 6 or np.median(moves) < 0.1 * level)):
-        return Verdict.COUNTER
-    if rises >= 12:
-        return Verdict.COUNTER if _restarts_like_a_counter(time_s, kwh) else Verdict.INTERVAL
-    if falls:
-        return Verdict.INTERVAL
-    return Verdict.LIKELY_INTERVAL if rises < 5 or words.USAGE.within(name) else Verdict.UNCLEAR
+    return Verdict.LIKELY_INTERVAL if rises < 5 else Verdict.UNCLEAR
 
 
 def _restarts_like_a_counter(time_s: Floats, kwh: Floats) -> bool:
@@ -138,7 +151,7 @@ def _leaps(time_s: Floats, rises: Floats) -> Bools:
     moving = np.flatnonzero(rises > 0)
     leaps = np.zeros(len(rises), bool)
     if len(moving):
-        hours = np.diff(time_s[np.append(0, moving + 1)]) / 3600
+        hours = np.maximum(np.diff(time_s[np.append(0, moving + 1)]), 1) / 3600
         usual_kw = np.quantile(rises[moving] / hours, 0.5, method="lower")
         leaps[moving] = rises[moving] / np.maximum(hours, 1) > max(_HOMELY_KW, 50 * usual_kw)
     return leaps

@@ -83,7 +83,7 @@ def _separator(text: str) -> str:
         return freed, sum(len(row) > 1 for row in rows)
 
     present = [mark for mark in _SEPARATORS if any(mark in line for line in lines)]
-    return max(present, key=merit) if len(present) > 1 else [*present, ","][0]
+    return max(present, key=merit) if len(present) > 1 else [*present, " "][0]
 
 
 def _parts(text: str) -> Iterator[str]:
@@ -103,7 +103,7 @@ def _parts(text: str) -> Iterator[str]:
 
 def _split_plain(part: str, separator: str, height: int) -> list[list[str]] | None:
     """The columns of lines that are equally wide and have no quotes: twice as fast as `csv`."""
-    if '"' in part:
+    if '"' in part or separator == " ":
         return None
     stride = part.count(separator, 0, part.index("\n")) + 2
     if part.count(separator) != height * (stride - 2) or stride > height:

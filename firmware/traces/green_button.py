@@ -12,7 +12,7 @@ from firmware.traces.arrays import Floats
 from firmware.traces.channels import counter_channel, distinct_names, mean_channel
 from firmware.traces.clock import DAY_S, FileClock
 from firmware.traces.context import Context, quoted
-from firmware.traces.counters import Verdict, judge
+from firmware.traces.counters import judge
 from firmware.traces.intervals import without_repeats
 from firmware.traces.series import Series
 from firmware.traces.sheet import tidy
@@ -146,7 +146,7 @@ def _unit(kind: Element | None, context: Context) -> Unit:
 
 def _series(stream: _Stream, name: str, context: Context) -> Series:
     usual_s = _number(stream.kind, "intervalLength")
-    rows = []
+    rows: list[tuple[float, float, float]] = []
     for block in stream.blocks:
         next_s = _number(block, "interval/start")
         for reading in block.iter("IntervalReading"):
@@ -174,7 +174,7 @@ def _to_channel(
     # Utilities also put these kinds on plain interval energy, so the values must agree.
     is_counter = (
         _number(kind, "accumulationBehaviour") in _REGISTER
-        and judge("counter", known.time_s, known.values / 1000) is Verdict.COUNTER
+        and judge(known.time_s, known.values / 1000, called_counter=True).is_counter
     )
     if context.options.values:
         is_counter = context.options.values == "counter"

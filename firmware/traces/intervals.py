@@ -25,8 +25,8 @@ def without_repeats(series: Series, clock: FileClock, context: Context, *, lenie
         row = int(differing.argmax())
         raise context.error(
             f"{quoted(series.name)} has two different readings for {clock.text(series.time_s[row])}"
-            f"; the other is on line {series.lines[row]}. If the clocks went back, give --timezone. "
-            "If the rows are of different meters, add a column that names them.",
+            f"; the other is on line {series.lines[row]}. If the clocks went back, give "
+            "--timezone. If the rows are of different meters, add a column that names them.",
             series.lines[row + 1],
         )
     kept = ", keeping the later reading" if differing.any() else ""
@@ -87,10 +87,9 @@ def _ends(start_s: Floats, usual_s: float) -> Floats:
         pace_s = np.full(len(start_s), usual_s)
     multiples = steps_s / pace_s[:-1]
     on_grid = np.abs(multiples - np.maximum(np.round(multiples), 1)) <= _ALIKE
+    reach = 1.5
     if 5 * np.count_nonzero(~on_grid) > len(steps_s) and not (steps_s % 300 == 0).all():
         pace_s, reach = np.full(len(start_s), usual_s), _LONGEST_HOLD
-    else:
-        reach = 1.5
     joined = np.append(steps_s <= reach * pace_s[:-1], False)
     return np.where(joined, np.append(start_s[1:], 0), start_s + pace_s)
 

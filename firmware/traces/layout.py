@@ -86,15 +86,25 @@ def _dated_rows(sheet: Sheet, dates: Column) -> Bools:
 
 
 def _first_data_row(sheet: Sheet, dates: Column, dated: Bools, context: Context) -> int:
-    """A preamble may hold dates too, but without numbers beside them."""
+    """A preamble may hold dates too, but seldom with numbers beside them."""
     rows = np.flatnonzero(dated)
     for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1)[:TOP_ROWS] + 1):
+        if 0 < len(run) <= 2 and _precedes_headings(dates, dated, run):
+            continue
         probes = np.unique(np.concatenate([run[:20], run[:: max(len(run) // 200, 1)]]))
         if any(is_number(c[row]) for row in probes for c in sheet.columns if c is not dates):
             return int(run[0])
     raise NoReadingsError(
         f"{context.source}: no row has both a date and a number. Check that the export holds data."
     )
+
+
+def _precedes_headings(dates: Column, dated: Bools, run: Ints) -> bool:
+    """Whether the column's title comes after these rows, and not before them."""
+    if not dated[run[-1] + 1 :].any():
+        return False
+    title = dates[run[-1] + dated[run[-1] + 1 :].argmax()]
+    return words.TIME.within(title) and not (run[0] and words.TIME.within(dates[run[0] - 1]))
 
 
 def _is_broken_row(cells: list[str], position: int) -> bool:
@@ -156,8 +166,8 @@ def _sections(
         cells = sheet.row(row)
         values = [cells[at] for at in numeric]
         if not any(map(is_number, values)):
-            is_heading = cells[position] and all(values) and row < rows[-1] and dated[row + 1]
-            if values and is_heading and not any(map(is_unit, cells[position : position + 1])):
+            is_heading = words.TIME.within(cells[position]) and values and all(values)
+            if is_heading and row < rows[-1] and dated[row + 1]:
                 starts.append((cells, row))
         elif not any(map(words.TOTAL.within, cells)) and (
             _is_broken_row(cells, position) or (row < rows[-1] and not cells[position])

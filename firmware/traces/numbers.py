@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from drivers.errors import FairsunError
 from firmware.traces.arrays import Bools, Floats
 from firmware.traces.context import Context, quoted
 from firmware.traces.sheet import Column, Sheet
@@ -51,12 +52,22 @@ def _match(text: str) -> re.Match[str] | None:
 
 
 def read_numbers(
-    sheet: Sheet, position: int, context: Context, typical: tuple[float, float] | None = None
+    sheet: Sheet,
+    position: int,
+    context: Context,
+    typical: tuple[float, float] | None = None,
+    *,
+    strict: bool = True,
 ) -> Numbers:
     """One column. The `typical` range of its values may settle what `8.566` means."""
     column = sheet.columns[position]
     whole = "\n".join(column.texts)
-    mark = _decimal_mark(whole, sheet, position, context, typical)
+    try:
+        mark = _decimal_mark(whole, sheet, position, context, typical)
+    except FairsunError:
+        if strict:
+            raise
+        mark = "."
     return _parse(column, whole, mark)
 
 

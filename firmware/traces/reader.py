@@ -3,6 +3,8 @@
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
+import numpy as np
+
 from drivers.errors import FairsunError
 from firmware.traces.channels import distinct_names, to_channels
 from firmware.traces.context import Context, NoReadingsError, counted, listed, quoted
@@ -14,7 +16,7 @@ from firmware.traces.sources import folder_files, load, open_document, zip_membe
 from firmware.traces.tabular import read_series
 from firmware.traces.trace import Quantity, Trace
 from firmware.traces.units import find_unit
-from firmware.traces.zones import chosen_zone
+from firmware.traces.zones import chosen_zone, zone_clock
 
 
 def read_trace(path: Path, options: ReadOptions | None = None, *, default_unit: str = "") -> Trace:
@@ -103,15 +105,22 @@ def _read_sheets(sheets: dict[str, Sheet], name: str, context: Context) -> Trace
 def _read_sheet(sheet: Sheet, name: str, context: Context) -> Trace:
     if is_nem12(sheet):
         channels, clock = read_nem12(sheet, context), MARKET_CLOCK
+        if channels and (zone := chosen_zone(context.options.timezone)):
+            clock = zone_clock(zone, np.concatenate([channel.start_s for channel in channels]))
     else:
-        series, clock, stated = read_series(sheet, context)
-        channels = to_channels(series, clock, context, stated=stated, file_name=name)
+        series, clock = read_series(sheet, name, context)
+        channels = to_channels(series, clock, context)
         nameless = [channel.name for channel in channels if not channel.unit]
         if nameless and all(channel.quantity is Quantity.OTHER for channel in channels):
             raise context.error(
                 f"no unit is named for {listed(nameless)}. "
                 "Put it in the heading, or give --unit (such as kWh, Wh, kW or W)."
             )
+        for other in channels if context.default_unit or context.options.unit else []:
+            if other.quantity is Quantity.OTHER:
+                context.note(
+                    "not energy, by its heading. If it is, add its unit there.", other.name
+                )
         for unknown in nameless:
             context.note("no unit named, so not counted as energy. If it is, give --unit.", unknown)
     return Trace(context.source, tuple(channels), clock, context.notes)

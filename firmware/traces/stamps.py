@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware.traces.arrays import Bools, Floats, Ints
 from firmware.traces.sheet import SHAPE, Column
@@ -28,14 +29,12 @@ _MONTHS = [
         "dec|dez|déc|dic|des",
     ]
 ]
-_ZONE_HOURS = {
-    **dict.fromkeys(["z", "utc", "gmt", "wet"], 0),
-    **dict.fromkeys(["cet", "mez", "bst", "west"], 1),
-    **dict.fromkeys(["cest", "mesz", "eet"], 2),
-    **{"eest": 3, "awst": 8, "acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11},
-    **{"nzst": 12, "nzdt": 13, "edt": -4, "est": -5, "cdt": -5, "cst": -6},
-    **{"mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
-}
+_ZONES_BY_HOURS = {
+    -8: "pst", -7: "pdt mst", -6: "mdt cst", -5: "cdt est", -4: "edt", 0: "z utc gmt wet",
+    1: "cet mez bst west", 2: "cest mesz eet", 3: "eest", 8: "awst", 9.5: "acst", 10: "aest",
+    10.5: "acdt", 11: "aedt", 12: "nzst", 13: "nzdt",
+}  # fmt: skip
+_ZONE_HOURS = {name: hours for hours, names in _ZONES_BY_HOURS.items() for name in names.split()}
 
 _WEEKDAY = r"(?:(?:mon?|tue|wed|thu|fri?|sat?|sun|di|mi|do|so|ma|wo|vr|za|zo)[a-z]{0,8}\.?,? )?"
 _NAME = r"(?P<name>[^\W\d]{3,10})\.?"
@@ -147,7 +146,7 @@ def parse_stamps(column: Column) -> Stamps:
     return stamps
 
 
-def _fill(stamps: Stamps, rows: Ints, match: re.Match[str], letters: np.ndarray) -> None:
+def _fill(stamps: Stamps, rows: Ints, match: re.Match[str], letters: NDArray[np.uint8]) -> None:
     found = {name: text for name, text in match.groupdict().items() if text}
 
     def number(name: str, absent: float = 0.0) -> Floats:

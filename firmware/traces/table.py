@@ -178,7 +178,7 @@ def _body(sheet: Sheet, top: int, positions: list[int], context: Context) -> She
     for column in body.columns[last_named + 1 : last_named + 2]:
         if sheet.separator == "," and (spilled := column.where(str.isdigit)).any():
             raise context.error(
-                "this row has more cells than there are headings. Write its numbers without commas.",
+                "this row has more cells than there are headings. Write numbers without commas.",
                 body.lines[spilled.argmax()],
             )
     return body

@@ -17,23 +17,28 @@ from firmware.traces.series import Series
 from firmware.traces.sheet import Column, Sheet
 from firmware.traces.timeline import Timeline, read_timeline
 from firmware.traces.trace import Quantity
-from firmware.traces.units import Unit, find_unit, implied_unit, is_unit
+from firmware.traces.units import Unit, cell_unit, find_unit, implied_unit, is_unit
+from firmware.traces.unnamed import preamble_unit, supply_unit
 from firmware.traces.zones import infer_clock, skipped, to_utc, zone_clock
 
 _NO_READING = (-9999, -9999.9, -99999)  # loggers' marks for one
 
 
-def read_series(sheet: Sheet, context: Context) -> tuple[list[Series], FileClock, Unit | None]:
-    """The series, the file's clock, and any unit that its preamble gives."""
+def read_series(sheet: Sheet, file_name: str, context: Context) -> tuple[list[Series], FileClock]:
     blocks = find_blocks(sheet, context)
     results = [_read_block(block, context) for block in blocks]
-    series = [one for found, _ in results for one in found]
+    stated = preamble_unit(blocks[0].preamble)
+    series = [
+        replace(one, unit=one.unit or supply_unit(one, stated, file_name, context))
+        for found, _ in results
+        for one in found
+    ]
     if not series:
         raise NoReadingsError(
             f"{context.source}: no column of readings was found beside the times. "
             "Check that the export holds data."
         )
-    return series, results[0][1], _preamble_unit(blocks[0].preamble)
+    return series, results[0][1]
 
 
 def _read_block(block: Block, context: Context) -> tuple[list[Series], FileClock]:
@@ -42,10 +47,10 @@ def _read_block(block: Block, context: Context) -> tuple[list[Series], FileClock
     time_s = timeline.local_s - (0 if timeline.offset_s is None else timeline.offset_s)
     whole = [at for at in numeric if _is_bare_whole(block, at)] if len(numeric) > 1 else []
     keys = find_keys(block, labels, whole, time_s)
-    numbers = {at: read_numbers(block.body, at, context) for at in numeric if at not in keys}
+    numbers = {at: _read_column(block, at, context) for at in numeric if at not in keys}
     groups = group_rows(block, keys, time_s, context)
     clock, groups = _clock(timeline, groups, list(numbers.values()), context)
-    series = []
+    series: list[Series] = []
     for rows in filter(len, groups):
         start_s, end_s = _place(timeline, rows, clock)
         lines = block.body.lines[rows]
@@ -62,16 +67,22 @@ def _read_block(block: Block, context: Context) -> tuple[list[Series], FileClock
     return [one.in_order() for one in series if np.isfinite(one.values).any()], clock
 
 
+def _read_column(block: Block, position: int, context: Context) -> Numbers:
+    """A flaw in a column of costs or voltages is no reason to refuse the file."""
+    heading = block.headings[position]
+    unit = find_unit(heading) or implied_unit(heading)
+    if not unit or unit.quantity is not Quantity.OTHER:
+        return read_numbers(block.body, position, context)
+    numbers = read_numbers(block.body, position, context, strict=False)
+    return replace(numbers, garbled=np.zeros_like(numbers.garbled))
+
+
 def _roles(block: Block, timeline: Timeline, context: Context) -> tuple[list[int], list[int]]:
     """The positions of the columns of labels, and of those of numbers."""
     columns, headings = block.body.columns, block.headings
     rest = [at for at, c in enumerate(columns) if at not in timeline.positions and len(c.texts) > 1]
     numeric = [at for at in rest if _holds_numbers(columns[at], headings[at])]
-    ids = [
-        at
-        for at in numeric
-        if words.IDENTITY.are_all_of(headings[at]) and _is_bare_whole(block, at)
-    ]
+    ids = [at for at in numeric if _is_identity(block, at, timeline.local_s)]
     if len(ids) < len(numeric):
         numeric = [at for at in numeric if at not in ids]
     last_named = max((at for at, heading in enumerate(headings) if heading), default=len(headings))
@@ -94,6 +105,15 @@ def _holds_numbers(column: Column, heading: str) -> bool:
     if find_unit(heading) or words.VALUE.are_all_of(heading):
         return bool(some) and (numbers > 0 or not words.UNIT.are_all_of(heading))
     return 2 * numbers > len(some) and numbers >= len(column.texts[1:200]) - len(some) - 3
+
+
+def _is_identity(block: Block, position: int, time_s: Floats) -> bool:
+    """Whole numbers under `meter id` are names. Under `house` they are only if times repeat."""
+    heading = block.headings[position]
+    if not (words.IDENTITY.are_all_of(heading) and _is_bare_whole(block, position)):
+        return False
+    count = len(block.body.columns[position].texts) - 1
+    return words.SERIAL.within(heading) or count <= 1.5 * len(time_s) / len(np.unique(time_s))
 
 
 def _is_bare_whole(block: Block, position: int) -> bool:
@@ -146,14 +166,16 @@ def _place(timeline: Timeline, rows: Ints, clock: FileClock) -> tuple[Floats, Fl
     for tick_s in (1e-3, 1, 60, DAY_S):
         if 2 * np.count_nonzero(np.abs(short_s - tick_s) < 1e-4) > len(short_s):
             length_s = length_s + tick_s
-    usable = length_s > 0
+    usable = length_s >= 1
     if not usable.any():
         return start_s, None
     length_s = np.where(usable, length_s, np.median(length_s[usable]))
     if timeline.offset_s is not None:
         return start_s, start_s + length_s
     by_clock_s = clock.utc_s(local_s + length_s)
-    trusted = (length_s >= DAY_S) | ((by_clock_s > start_s) & (by_clock_s < start_s + length_s))
+    trusted = (length_s >= DAY_S) | (
+        (by_clock_s >= start_s + 1) & (by_clock_s < start_s + length_s)
+    )
     return start_s, np.where(trusted, by_clock_s, start_s + length_s)
 
 
@@ -189,21 +211,27 @@ def _values(
 
 def _named_unit(block: Block, position: int, row: int, labels: list[int]) -> Unit | None:
     heading = block.headings[position]
-    if re.search(r"[ _-]w$", heading, re.I) and f"{heading[:-1]}b".lower() in map(
-        str.lower, block.headings
-    ):
-        return None  # flat W, among flats A to Z
+    if _is_lettered(heading, block.headings):
+        return cell_unit(block.unit_cells[position])
     telling = [at for at in labels if not words.REMARK.within(block.headings[at])]
     cells = (
         [block.body.columns[at][row] for at in telling] if words.VALUE.are_all_of(heading) else []
     )
-    unit = find_unit(block.unit_cells[position]) or find_unit(heading)
+    unit = cell_unit(block.unit_cells[position]) or find_unit(heading)
     unit = unit or next(filter(None, (find_unit(cell) for cell in cells if len(cell) > 2)), None)
     if unit and unit.quantity is Quantity.POWER:
         is_peak = not unit.summed and words.EXTREME.within(heading)
         if is_peak or re.search(r"\b(?:cost|reactive|gas)\b", words.plain(heading)):
             return Unit(unit.symbol, Quantity.OTHER)
     return unit
+
+
+def _is_lettered(heading: str, headings: list[str]) -> bool:
+    """Whether it is flat W among lettered flats, and not watts beside volts and amps."""
+    if not re.search(r"(?:^|[ _-])w$", heading, re.I):
+        return False
+    letters = {other[-1:].lower() for other in headings if other[:-1] == heading[:-1]}
+    return bool(letters - {"v", "a", "w", ""})
 
 
 def _unit_column(block: Block, position: int, labels: list[int]) -> Column | None:
@@ -226,7 +254,7 @@ def _unit_column(block: Block, position: int, labels: list[int]) -> Column | Non
 
 def _with_units(series: Series, written: Column) -> Iterator[Series]:
     """Bring rows in W and in kW to one unit, and part those of different quantities."""
-    units = [find_unit(text) or series.unit for text in written.texts]
+    units = [cell_unit(text) or series.unit for text in written.texts]
     used = np.unique(written.codes[np.isfinite(series.values)]).tolist()
     kinds: dict[tuple[Quantity, bool] | None, list[int]] = {}
     for code in used:
@@ -242,17 +270,3 @@ def _with_units(series: Series, written: Column) -> Iterator[Series]:
         name = f"{series.name} {common.symbol}" if len(kinds) > 1 and common else series.name
         one = replace(series, name=name, unit=common, values=series.values * scales[written.codes])
         yield one.take(mine) if len(kinds) > 1 else one
-
-
-def _preamble_unit(rows: list[list[str]]) -> Unit | None:
-    """From `UOM,kWh`, from `Unit` above `W`, or from a title such as `Usage in kWh`."""
-    found = []
-    for row, below in zip(rows, [*rows[1:], []], strict=False):
-        for position, cell in enumerate(row):
-            if words.UNIT.are_all_of(cell):
-                found += [*row[position + 1 : position + 2], *below[position : position + 1]]
-            else:
-                found += re.findall(r"(?:\bin |\bunits? ?[:=] ?|[(\[])([\w/]+)", cell, re.I)
-    units = {find_unit(text) for text in found if is_unit(text)}
-    measures = [unit for unit in units if unit and unit.quantity is not Quantity.OTHER]
-    return measures[0] if len(measures) == 1 else None

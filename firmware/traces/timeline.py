@@ -64,7 +64,7 @@ def read_timeline(block: Block, context: Context) -> Timeline:
     time_s = _time_of_day(clock, lines, context)
     slots = {at for at, heading in enumerate(block.headings) if words.SLOT.are_all_of(heading)}
     slots = {at for at in slots if block.body.columns[at].mostly(re.compile(r"\d{1,3}").fullmatch)}
-    if slots and not clock.has_times:
+    if slots and not clock.has_times and len(lines) >= 2 * (len(date.column.texts) - 1):
         time_s = _slot_times(block.body.columns[min(slots)], days, zone, lines, context)
     elif clock is not date:
         time_s = _midnight_as_end(time_s, days)
@@ -82,7 +82,9 @@ def read_timeline(block: Block, context: Context) -> Timeline:
 
 def _sources(block: Block) -> tuple[list[_Source], list[_Source], set[int]]:
     """The columns of dates and those of times alone, each with the likeliest start first."""
-    dates, times, positions = [], [], set()
+    dates: list[_Source] = []
+    times: list[_Source] = []
+    positions = set()
     for position, (heading, column) in enumerate(
         zip(block.headings, block.body.columns, strict=True)
     ):
@@ -121,14 +123,18 @@ def _is_absolute(source: _Source) -> bool:
 
 
 def _zone(block: Block, heading: str, context: Context) -> tzinfo | None:
-    """The user's zone, or else one that the file names."""
-    if zone := chosen_zone(context.options.timezone):
-        return zone
-    cells = [heading, *block.body.row(0), *(cell for row in block.preamble for cell in row)]
-    named = (
-        found[0] for cell in cells if not is_stamp(cell) and (found := _NAMED_ZONE.search(cell))
-    )
-    return next(filter(None, map(find_zone, named)), UTC if _says_utc(heading) else None)
+    """The zone in the heading of the times, or the user's, or one named elsewhere in the file."""
+
+    def named_in(cell: str) -> tzinfo | None:
+        found = _NAMED_ZONE.search(cell)
+        # The zone in "exported at 10:00 GMT+1" is not that of the readings.
+        if not found or ("/" not in found[0] and re.search(r"\d:\d\d", cell[: found.start()])):
+            return None
+        return find_zone(found[0])
+
+    cells = [*block.body.row(0), *(cell for row in block.preamble for cell in row)]
+    zones = [named_in(heading), chosen_zone(context.options.timezone), *map(named_in, cells)]
+    return next(filter(None, zones), UTC if _says_utc(heading) else None)
 
 
 def _time_of_day(source: _Source, lines: Ints, context: Context) -> Floats:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from drivers.errors import FairsunError
+from firmware.traces import words
 from firmware.traces.arrays import Floats
 from firmware.traces.clock import FileClock
 
@@ -70,7 +71,7 @@ class Channel:
 
     def interpolate(self, times_s: Floats) -> Floats:
         """Straight lines through the values, each placed at its interval's start. Bridges gaps."""
-        return np.interp(times_s, self.start_s, self.values)
+        return np.asarray(np.interp(times_s, self.start_s, self.values))
 
 
 @dataclass(frozen=True)
@@ -108,9 +109,12 @@ class Trace:
         return [channel for channel in self.channels if channel.quantity is quantity]
 
     def need(self, quantity: Quantity) -> list[Channel]:
-        """The channels of a quantity: at least one."""
+        """The channels of a quantity, at least one, less a column that totals the others."""
         if channels := self.of(quantity):
-            return channels
+            half_kwh = sum(channel.kwh or 0 for channel in channels) / 2
+            totals = [c for c in channels if words.TOTAL.within(c.name) and len(channels) > 2]
+            summed = [c.name for c in totals if abs((c.kwh or 0) - half_kwh) < 0.002 * half_kwh]
+            return [channel for channel in channels if channel.name not in summed[-1:]]
         found = ", ".join(f"`{channel.name}` ({channel.quantity})" for channel in self.channels[:8])
         raise FairsunError(
             f"{self.source}: no column holds {quantity}, only {found}. "

@@ -56,7 +56,7 @@ _PRICE = re.compile(
 )
 _OTHER_SYMBOL = re.compile(
     rf"{_EDGE}(?:[km]?va(?:rh?|h)?|hz|m3|therms?|ccf|kg|hpa|m/s|kwp|{_CURRENCY})(?![^\W_])"
-    r"|[%°$€£¥]|(?:^|[(\[])(?:v|a|l|p|s|ah|pf)(?:$|[)\]])",
+    r"|[%°$€£¥]|[(\[](?:v|a|l|p|s|ah|pf)[)\]]",
     re.I,
 )
 _DEGREES = re.compile(
@@ -82,10 +82,15 @@ def find_unit(text: str) -> Unit | None:
     return Unit(other[0].strip("()[]"), Quantity.OTHER) if other else None
 
 
+def cell_unit(text: str) -> Unit | None:
+    """The unit in a cell that is meant to hold one, where even a lone `V` counts."""
+    return find_unit(f"({text})")
+
+
 def is_unit(text: str) -> bool:
     """Whether a cell holds a unit and nothing else."""
     bare = _respelled(text).strip("()[] ")
-    return bool(re.fullmatch(r"\S{1,10}", bare) and "_" not in bare and find_unit(bare))
+    return bool(re.fullmatch(r"[^\s_]{1,10}", bare) and cell_unit(bare))
 
 
 def implied_unit(heading: str) -> Unit | None:

@@ -38,17 +38,21 @@ MONTH = Words("month mo monat maand mois mes mese")
 DAY = Words("day dy tag dag jour dia giorno")
 HOUR = Words("hour.of.day hour hr he ending hora ora heure stunde uur godzina")
 MINUTE = Words("minute min minuto minuut")
-SLOT = Words(rf"{HOUR.pattern} settlement trading period periodo interval slot number no")
+SLOT = Words(
+    rf"{HOUR.pattern} settlement trading (?:period|periodo|interval|slot)(?:.(?:number|no))?"
+)
 CHANGES = Words("last.(?:changed|updated)")  # Home Assistant writes a row only for a change
 
 TOTAL = Words(
     r"""(?:sub|grand)?total[es]? totaal totalt sum summe summa somme suma gesamt\w* average mean
     max(?:imum)? min(?:imum)? итого 合计 合計"""
 )
+SERIAL = Words(
+    "id serial number no nr code nmi mpan mprn cups ean prm pod lclid dataid identifiant"
+)
 IDENTITY = Words(
-    """id entity statistic home house household flat apartment dwelling building site customer owner
-    account sensor device inverter array meter serial channel register name number no nr code nmi
-    mpan mprn cups ean prm pod lclid dataid identifiant"""
+    f"""{SERIAL.pattern} entity statistic home house household flat apartment dwelling building site
+    customer owner account sensor device inverter array meter channel register name"""
 )
 REMARK = Words(
     r"""quality status flags? notes? remarks? comments? estimated? validation method\w* metodo\w*

@@ -88,7 +88,7 @@ def common_clocks(local_s: Floats) -> Iterator[FileClock]:
 
 
 def infer_clock(local_s: Floats, *, ends: bool) -> FileClock:
-    """The clock whose changes one series shows, as a missing or a repeated hour; else a steady one."""
+    """The clock whose changes a series shows, as a missing or repeated hour; else a steady one."""
     ordered_s = np.sort(local_s)
     steps_back_s = local_s[1:][np.diff(local_s) < 0]
     if len(steps_back_s) > 2 + len(local_s) // 100:

@@ -14,6 +14,7 @@ from firmware.money.roofs.home import Home, Roof
 from firmware.money.roofs.plan import make_plan
 from firmware.money.roofs.terms import Method, Terms
 from firmware.traces import read_trace
+from firmware.traces.arrays import Floats
 from hal_sim.studies.plots import figure
 
 T = TypeVar("T")
@@ -113,7 +114,7 @@ def measure_loading(layout: str, homes: int, days: int, seed: int) -> Loading:
     return Loading(layout, kwh.size, round(size / 1e6, 1), round(float(error_kwh), 6), cpu_s)
 
 
-def _write(folder: Path, layout: str, times: list[str], kwh: np.ndarray) -> None:
+def _write(folder: Path, layout: str, times: list[str], kwh: Floats) -> None:
     names = [f"home-{number:03}" for number in range(len(kwh))]
     if layout == "folder":
         for name, values in zip(names, kwh, strict=True):

@@ -9,6 +9,7 @@ from firmware.money.roofs.figures import SPLIT_NAMES, Line
 from firmware.money.roofs.home import Home
 from firmware.money.roofs.plan import Plan
 from firmware.money.roofs.pool import Pool
+from firmware.money.roofs.terms import Terms
 
 _MOST_PANELS_DRAWN = 120  # a roof; beyond that, one mark stands for several
 
@@ -30,20 +31,20 @@ def _rows(rows: Iterable[tuple[str, str, str]]) -> str:
     return f'<div class="rows">{"".join(cells)}</div>'
 
 
-def cost_bars(lines: Sequence[Line], currency: str) -> str:
-    widest = max(max(line.alone, line.pays) for line in lines) or 1
+def cost_bars(lines: Sequence[Line], terms: Terms) -> str:
+    widest = float(max(max(line.alone, line.pays) for line in lines)) or 1
 
-    def bar(line: Line) -> str:
-        pays, saves = max(line.pays, 0), max(min(line.savings["shapley"], line.alone), 0)
-        return (
+    def row(line: Line) -> tuple[str, str, str]:
+        saving = line.savings["shapley"]
+        pays, saves = max(float(line.pays), 0), max(float(min(saving, line.alone)), 0)
+        bar = (
             f'<i class="pays" style="width:{pays / widest:.1%}"></i>'
             f'<i class="shapley" style="width:{saves / widest:.1%}"></i>'
         )
+        return line.home.name, bar, f"saves {terms.money(saving)}"
 
-    return legend(pays="Pays in the group", shapley="Saves against going alone") + _rows(
-        (line.home.name, bar(line), f"saves {currency}{line.savings['shapley']:,}")
-        for line in lines
-    )
+    keys = legend(pays="Pays in the group", shapley="Saves against going alone")
+    return keys + _rows(map(row, lines))
 
 
 def roof_strips(plan: Plan, homes: Sequence[Home]) -> str:
@@ -68,7 +69,7 @@ def roof_strips(plan: Plan, homes: Sequence[Home]) -> str:
     )
 
 
-def split_dots(lines: Sequence[Line], currency: str) -> str:
+def split_dots(lines: Sequence[Line], terms: Terms) -> str:
     amounts = [float(amount) for line in lines for amount in line.savings.values()]
     ticks = _ticks(min(*amounts, 0), max(amounts))
 
@@ -84,10 +85,8 @@ def split_dots(lines: Sequence[Line], currency: str) -> str:
         )
         return f'<i class="span" style="left:{low:.1%};width:{high - low:.1%}"></i>{marks}'
 
-    scale = "".join(f'<small style="left:{across(tick):.1%}">{tick:,g}</small>' for tick in ticks)
-    rows = [
-        (line.home.name, dots(line), f"{currency}{line.savings['shapley']:,}") for line in lines
-    ]
+    scale = "".join(f'<small style="left:{across(tick):.1%}">{tick:,.8g}</small>' for tick in ticks)
+    rows = [(line.home.name, dots(line), terms.money(line.savings["shapley"])) for line in lines]
     return f'<div class="dots">{legend(**SPLIT_NAMES)}{_rows([("", scale, ""), *rows])}</div>'
 
 
@@ -107,8 +106,8 @@ def pool_chart(pool: Pool) -> str:
         return round(bottom - kwh / ticks[-1] * (bottom - top), 1)
 
     def bar(kind: str, x: float, kwh: float) -> str:
-        height = max(bottom - y(kwh), 0)
-        return f'<rect class="{kind}" x="{x}" y="{bottom - height}" width="18" height="{height:.1f}" rx="2"/>'
+        size = f'width="18" height="{max(bottom - y(kwh), 0):.1f}"'
+        return f'<rect class="{kind}" x="{x}" y="{y(kwh)}" {size} rx="2"/>'
 
     parts = [
         f'<line x1="{left}" x2="{left + 12 * slot}" y1="{y(tick)}" y2="{y(tick)}"/>'
@@ -122,10 +121,10 @@ def pool_chart(pool: Pool) -> str:
             bar("placed", middle - 19, month.generation_kwh),
             bar("pays", middle + 1, month.demand_kwh),
             bar("bought", middle + 1, month.bought_kwh),
-            f'<text x="{middle}" y="{bottom + 20}" text-anchor="middle">{month_abbr[month.month]}</text>',
+            f'<text class="month" x="{middle}" y="{bottom + 22}">{month_abbr[month.month]}</text>',
         ]
         points.append(f"{middle + slot / 2},{y(month.balance_kwh)}")
-    keys = {"placed": "Generated", "pays": "Used", "shapley": "Credit in the pool"}
+    keys = {"placed": "Generated", "pays": "Used", "shapley": "Credit in the pool (all in kWh)"}
     keys |= {"bought": "Bought from the grid"} if pool.bought_kwh else {}
     return (
         f'{legend(**keys)}<svg viewBox="0 0 770 260" role="img" '
@@ -136,10 +135,13 @@ def pool_chart(pool: Pool) -> str:
 
 def start_months(pool: Pool) -> str:
     """What each choice of start would have to buy."""
-    least_kwh = min(pool.bought_kwh_by_start)
+    kinds = [
+        "good" if kwh < min(pool.bought_kwh_by_start) + 0.5 else ""
+        for kwh in pool.bought_kwh_by_start
+    ]
+    kinds[pool.start_month - 1] = "chosen"
     cells = (
-        f'<li class="{"chosen" if month == pool.start_month else "good" if kwh < least_kwh + 0.5 else ""}">'
-        f"{month_abbr[month]}<b>{kwh:,.0f}</b></li>"
-        for month, kwh in enumerate(pool.bought_kwh_by_start, 1)
+        f'<li class="{kind}">{name}<b>{kwh:,.0f}</b></li>'
+        for kind, name, kwh in zip(kinds, month_abbr[1:], pool.bought_kwh_by_start, strict=True)
     )
     return f'<ol class="starts">{"".join(cells)}</ol>'

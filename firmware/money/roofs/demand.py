@@ -21,14 +21,15 @@ _OUTGOING = words.Words(
 )
 _NET = words.Words("net")
 _TARIFF = re.compile(
-    r"\b(?:[te]?\d|tariff?|rate|day|night|dag|nacht|(?:off ?)?peak|shoulder|low|high|normal|h[tpc]|nt)\b"
-    r"|normaal|dal\b"
+    r"\b(?:[te]?\d|tariff?|rate|day|night|dag|nacht|(?:off ?)?peak|shoulder|low|high|normal)\b"
+    r"|\b(?:h[tpc]|nt)\b|normaal|dal\b"
 )
 
 
 def demand_channels(trace: Trace, chosen: str, notes: list[str]) -> list[Channel]:
     """The channels that the user joined with `+`, or else those of energy drawn from the grid."""
-    power = {channel.name: channel for channel in trace.need(Quantity.POWER)}
+    trace.need(Quantity.POWER)
+    power = {channel.name: channel for channel in trace.of(Quantity.POWER)}
     if chosen:
         names = [chosen] if chosen in power else [name.strip() for name in chosen.split("+")]
         if unknown := [name for name in names if name not in power]:
@@ -37,6 +38,8 @@ def demand_channels(trace: Trace, chosen: str, notes: list[str]) -> list[Channel
         return [power[name] for name in names]
     names = [name for name in power if not _OUTGOING.within(name)]
     names = [name for name in names if not _NET.within(name)] or names
+    totals = [name for name in names if words.TOTAL.within(name)]
+    names = totals if len(totals) == 1 else names
     # The registers of one meter's tariffs add up; anything else might count twice.
     if len({" ".join(_TARIFF.sub("", words.plain(name)).split()) for name in names}) != 1 or any(
         name.endswith(")") and name.rpartition(" (")[0] in power for name in names
@@ -51,12 +54,12 @@ def demand_channels(trace: Trace, chosen: str, notes: list[str]) -> list[Channel
 
 
 def metered_home(name: str, trace: Trace, channels: Sequence[Channel], notes: list[str]) -> Home:
-    """Each calendar month takes its own mean power; one with few readings takes the overall mean."""
+    """Each calendar month takes its own mean power, or the overall mean if it has few readings."""
     first_s = min(channel.start_s[0] for channel in channels)
     last_s = max(channel.end_s[-1] for channel in channels)
     first, last = month_of_day(trace.clock.local_s(np.array([first_s, last_s - 1])) / DAY_S)
     months = np.arange(first, last + 2)
-    edges_s = trace.clock.utc_s(month_start_day(months) * float(DAY_S))
+    edges_s = trace.clock.utc_s(month_start_day(months).astype(np.float64) * DAY_S)
 
     def by_month(amounts: Floats) -> Floats:
         return np.bincount(months[:-1] % 12, amounts, 12).astype(np.float64)

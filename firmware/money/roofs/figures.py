@@ -70,20 +70,20 @@ def table_of(plan: Plan) -> tuple[list[str], list[list[str]]]:
 def method_sentence(plan: Plan) -> str:
     if plan.orders is None:
         return "The shares are exact: every possible subgroup was worked out."
-    margin = max(home.margin for home in plan.homes)
+    margin = plan.terms.money(max(home.margin for home in plan.homes))
     return (
         f"The shares are estimated from {plan.orders:,} random orders of joining. With "
-        f"{plan.confidence_pct:g} % confidence, all are within ±{margin:,.2f} of their exact values."
+        f"{plan.confidence_pct:g} % confidence, all are within ±{margin} of their exact values."
     )
 
 
 def pool_sentence(plan: Plan) -> str:
     pool = plan.pool
     start = f"Starting in {month_name[pool.start_month]}, the credit pool"
-    dry = [month.month for month in pool.months if month.bought_kwh > 0.5]
+    dry = [month_name[month.month] for month in pool.months if month.bought_kwh > 0.5]
     if not dry:
         return f"{start} never runs dry."
     best = month_name[pool.best_start_month]
     is_least = pool.bought_kwh <= min(pool.bought_kwh_by_start) + 0.5
     remedy = "No other start buys less." if is_least else f"A start in {best} buys least."
-    return f"{start} is dry in {month_name[dry[0]]}, and {pool.bought_kwh:,.0f} kWh are bought. {remedy}"
+    return f"{start} is dry in {dry[0]}, and {pool.bought_kwh:,.0f} kWh are bought. {remedy}"

@@ -32,7 +32,7 @@ class Game:
         # Best first, in blocks; the last is filled up with panels that belong to nobody.
         self._width = int(np.sqrt(len(order) / 2)) + 1
         padding = self._width - len(order) % self._width
-        self._yields = np.pad(np.round(yields[order] * _UNITS_PER_KWH), (0, padding))
+        self._yields: Floats = np.pad(np.round(yields[order] * _UNITS_PER_KWH), (0, padding))
         owners = np.repeat(np.arange(self.size), counts)[order]
         self._owners = np.pad(owners, (0, padding), constant_values=self.size)
         self._block_surplus, self._block_panels = self._running_totals(self._width)
@@ -100,10 +100,10 @@ class Game:
         """What each home adds to the saving as it joins; an order may stop short of all homes."""
         count, length = orders.shape
         surplus, panels = (
-            np.cumsum(totals[orders], axis=1, dtype=totals.dtype).reshape(orders.size, -1)
+            np.cumsum(totals[orders], axis=1).reshape(orders.size, -1)
             for totals in (self._block_surplus, self._block_panels)
         )
-        ranks = np.full((count, self.size), self.size, np.int16)
+        ranks = np.full((count, self.size), self.size)
         np.put_along_axis(ranks, orders, np.arange(length), axis=1)
         rows, limits = np.divmod(np.arange(orders.size), length)
         costs = self._search(surplus, panels, ranks, rows, limits + 1)[1].reshape(count, -1)

@@ -1,5 +1,6 @@
 """The homes of a plan: a table, one export with a channel each, or a folder of exports."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -74,9 +75,14 @@ def _from_file(path: Path, options: ReadOptions, notes: list[str]) -> list[Home]
             trace = _read_export(path, options, notes)
         except NoReadingsError:
             raise missing from None
-        return [metered_home(c.name, trace, [c], notes) for c in trace.need(Quantity.POWER)]
+        channels = trace.need(Quantity.POWER)
+        return [metered_home(_without_unit(c.name), trace, [c], notes) for c in channels]
     _check_count(len(table), path)
     return _from_table(table, path.parent, options, notes)
+
+
+def _without_unit(heading: str) -> str:
+    return re.sub(r"(?<=\S)[ _(\[]+[km]?wh?[)\]]?$", "", heading, flags=re.I)
 
 
 def _from_table(table: Table, folder: Path, options: ReadOptions, notes: list[str]) -> list[Home]:
@@ -94,14 +100,9 @@ def _from_table(table: Table, folder: Path, options: ReadOptions, notes: list[st
         home = Home(name, float(demands_kwh[row]))
         if file:
             if file not in traces:  # only the latest is kept, as rows often share one file
-                traces = {file: _read_export(beside(folder, file), options, notes)}
+                traces = {file: _read_export(folder / file.replace("\\", "/"), options, notes)}
             chosen = demand_channels(traces[file], channels[row], notes)
             home = metered_home(name, traces[file], chosen, notes)
         homes.append(replace(home, max_panels=None if np.isnan(caps[row]) else int(caps[row])))
     notes += table.notes
     return homes
-
-
-def beside(folder: Path, file: str) -> Path:
-    """A path as a table gives it, perhaps written on Windows."""
-    return folder / file.replace("\\", "/")

@@ -24,8 +24,11 @@ _COLUMNS = ["yearly_kwh", "panels", "area_m2", "tilt_deg", "azimuth_deg", "shade
 _ALIASES = {
     **HOME_ALIASES,
     **dict.fromkeys(["kwh", "annual_kwh", "yield_kwh", "yield", "yearlyEnergyDcKwh"], "yearly_kwh"),
-    **{"count": "panels", "area": "area_m2", "tilt": "tilt_deg", "pitch": "tilt_deg"},
-    **{"azimuth": "azimuth_deg", "direction": "azimuth_deg", "shade": "shade_pct"},
+    "count": "panels",
+    "area": "area_m2",
+    **dict.fromkeys(["tilt", "pitch"], "tilt_deg"),
+    **dict.fromkeys(["azimuth", "direction"], "azimuth_deg"),
+    "shade": "shade_pct",
 }
 _COMPASS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
 
@@ -80,8 +83,8 @@ class RoofReader:
         yields = table.numbers("yearly_kwh", high=1e7, typical=(10, most_kwh))
         if yields.max() > most_kwh:
             self.notes.append(
-                f"A {self.terms.panel_watts:g} W panel cannot yield {yields.max():,.0f} kWh a year. "
-                "Check --panel-watts, and that each row gives one panel's yield."
+                f"A {self.terms.panel_watts:g} W panel cannot yield {yields.max():,.0f} kWh a "
+                "year. Check --panel-watts, and that each row gives one panel's yield."
             )
         for yearly_kwh, count in zip(yields, table.counts("panels", blank=1), strict=True):
             yield Roof(np.full(int(count), yearly_kwh))

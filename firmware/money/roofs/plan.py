@@ -227,7 +227,7 @@ def _warnings(
         if group.split == "shapley":
             yield (
                 f"A subgroup would do better alone: {listed(group.homes, 12)} would save "
-                f"{group.gain:,.2f} a year more by themselves than their shares give them."
+                f"{terms.money(group.gain)} a year more by themselves than their shares give them."
             )
     if losers := [row.name for row in rows if row.saving < -0.005 - row.margin]:
         advice = "" if terms.skip_last_panel else " Try --skip-last-panel."
@@ -236,7 +236,7 @@ def _warnings(
     if avoidable_kwh > 0.5:
         yield (
             f"With this start month the credit pool runs dry: {avoidable_kwh:,.0f} kWh more must "
-            f"be bought, for {avoidable_kwh * terms.price:,.2f} a year that the shares leave out."
+            f"be bought. The shares leave out that {terms.money(avoidable_kwh * terms.price)}."
         )
     if estimate and not estimate.precise:
-        yield "Sampling stopped at its limit before it reached --precision-pct. The margins still hold."
+        yield "Sampling stopped at its limit, short of --precision-pct. The margins still hold."

@@ -1,7 +1,7 @@
 """One self-contained page that explains a plan to a residents' meeting."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from importlib.resources import files
 
@@ -18,16 +18,15 @@ from firmware.money.roofs.plan import Plan
 from firmware.traces.context import counted, listed
 
 
-def render_report(plan: Plan, homes: Sequence[Home], currency: str) -> str:
-    currency += "\u00a0" if currency[-1:].isalpha() else ""
+def render_report(plan: Plan, homes: Sequence[Home]) -> str:
     lines = lines_of(plan)
     style = (files(__package__) / "report.css").read_text(encoding="utf-8")
     sections = [
         _section(
             "What each home pays",
-            "Alone, each home would put panels on its own roof and buy the rest of its electricity. "
+            "Alone, each home would put panels on its own roof and buy the rest of its energy. "
             "Together, the group uses the best roofs first. Figures are for one year.",
-            charts.cost_bars(lines, currency),
+            charts.cost_bars(lines, plan.terms),
         ),
         _section(
             "Where the panels go",
@@ -39,8 +38,9 @@ def render_report(plan: Plan, homes: Sequence[Home], currency: str) -> str:
             "Why these shares",
             "A home's fair share (its Shapley value) is what it adds to the saving, averaged over "
             "every order in which the homes could have joined. That rewards both a good roof and "
-            f"the demand that makes use of one; simpler splits reward only one. {method_sentence(plan)}",
-            charts.split_dots(lines, currency) + _breakaways(plan, currency),
+            "the demand that makes use of one; simpler splits reward only one of them. "
+            + method_sentence(plan),
+            charts.split_dots(lines, plan.terms) + _breakaways(plan),
         ),
         _section(
             "The credit pool",
@@ -55,14 +55,14 @@ def render_report(plan: Plan, homes: Sequence[Home], currency: str) -> str:
             "The last three columns are the yearly saving, split in three ways.",
             _table(plan),
         ),
-        _section("What this rests on", "", _bullets([*_assumptions(plan, currency), *plan.notes])),
+        _section("What this rests on", "", _bullets([*_assumptions(plan), *plan.notes])),
     ]
     warnings = "".join(f'<p class="warning">{_prose(text)}</p>' for text in plan.warnings)
     return (
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>Shared solar plan</title>\n<style>\n{style}</style>\n"
-        f"{_header(plan, currency)}\n<main>{warnings}\n{''.join(sections)}</main>\n</html>\n"
+        f"{_header(plan)}\n<main>{warnings}\n{''.join(sections)}</main>\n</html>\n"
     )
 
 
@@ -79,48 +79,40 @@ def _bullets(items: Iterable[str]) -> str:
     return f'<ul class="plain">{"".join(f"<li>{_prose(item)}</li>" for item in items)}</ul>'
 
 
-def _header(plan: Plan, currency: str) -> str:
-    roofs = sum(home.panels > 0 for home in plan.homes)
-    cut = plan.saving / (plan.cost_alone or 1)
+def _header(plan: Plan) -> str:
+    def whole(amount: float) -> str:
+        return plan.terms.money(amount, ",.0f")
+
+    roofs = counted(sum(home.panels > 0 for home in plan.homes), "roof")
     covered = plan.generation_kwh / (plan.demand_kwh or 1)
     tiles = [
+        (whole(plan.cost), f"a year together, against {whole(plan.cost_alone)} alone"),
+        (counted(plan.panels, "panel"), f"on {roofs}, against {plan.panels_alone:,} panels alone"),
         (
-            f"{currency}{plan.cost:,.0f}",
-            f"a year together, against {currency}{plan.cost_alone:,.0f} alone",
-        ),
-        (
-            counted(plan.panels, "panel"),
-            f"on {counted(roofs, 'roof')}, against {plan.panels_alone:,} alone",
-        ),
-        (
-            f"{currency}{plan.investment:,.0f}",
-            f"to install {plan.panels * plan.terms.panel_watts / 1000:,.1f} kW",
+            whole(plan.investment),
+            f"to install {plan.panels * plan.terms.panel_watts / 1e3:,.1f} kW",
         ),
         (f"{covered:.0%}", f"of the {plan.demand_kwh:,.0f} kWh used in a year is generated"),
     ]
-    headline = f"Together we save {currency}{plan.saving:,.0f} a year, {cut:.1%} of our costs"
+    cut = plan.saving / (plan.cost_alone or 1)
+    headline = f"Together we save {whole(plan.saving)} a year, {cut:.1%} of our costs"
     if plan.saving < 0.5:
         headline = "Sharing these roofs saves nothing"
+    items = (f"<div><dt>{escape(big)}</dt><dd>{escape(small)}</dd></div>" for big, small in tiles)
     return (
         f"<header><p>Shared solar plan for {counted(len(plan.homes), 'home')}</p>"
-        f"<h1>{escape(headline)}</h1><dl>"
-        + "".join(
-            f"<div><dt>{escape(big)}</dt><dd>{escape(small)}</dd></div>" for big, small in tiles
-        )
-        + "</dl></header>"
+        f"<h1>{escape(headline)}</h1><dl>{''.join(items)}</dl></header>"
     )
 
 
-def _breakaways(plan: Plan, currency: str) -> str:
-    found = {group.split: group for group in plan.breakaways}
-    verdicts = [
-        f"`{name}`: {listed(group.homes, 6).replace('`', '')} would gain "
-        f"{currency}{group.gain:,.2f} a year between them by leaving."
-        if (group := found.get(split))
-        else f"`{name}`: no subgroup {'would' if plan.orders is None else 'was found to'} gain by leaving."
-        for split, name in SPLIT_NAMES.items()
-    ]
-    return f"<h3>Would anyone rather leave?</h3>{_bullets(verdicts)}"
+def _breakaways(plan: Plan) -> str:
+    content = f"no subgroup {'would' if plan.orders is None else 'was found to'} gain by leaving."
+    verdicts = dict.fromkeys(SPLIT_NAMES, content)
+    for group in plan.breakaways:
+        names, gain = listed(group.homes, 6).replace("`", ""), plan.terms.money(group.gain)
+        verdicts[group.split] = f"{names} would gain {gain} a year by leaving."
+    items = (f"`{SPLIT_NAMES[split]}`: {verdict}" for split, verdict in verdicts.items())
+    return f"<h3>Would anyone rather leave?</h3>{_bullets(items)}"
 
 
 def _table(plan: Plan) -> str:
@@ -130,21 +122,24 @@ def _table(plan: Plan) -> str:
         f'<tr><th scope="row">{escape(name)}</th>{"".join(f"<td>{c}</td>" for c in cells)}</tr>'
         for name, *cells in rows
     )
-    return f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+    table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return f'<div class="wide">{table}</div>'
 
 
-def _assumptions(plan: Plan, currency: str) -> list[str]:
+def _assumptions(plan: Plan) -> Iterator[str]:
     terms = plan.terms
-    cap = (
-        [f"A roof takes at most {terms.max_panels} panels."] if terms.max_panels is not None else []
+    yield (
+        f"A {terms.panel_watts:g} W panel costs {terms.money(terms.cost_per_watt)} a watt and "
+        f"lasts {terms.years:g} years. That is {terms.money(terms.panel_cost)} a year, with no "
+        "interest or upkeep."
     )
-    return [
-        f"A {terms.panel_watts:g} W panel costs {currency}{terms.cost_per_watt:,.2f} a watt and lasts "
-        f"{terms.years:g} years: {currency}{terms.panel_cost:,.2f} a year, with no interest or upkeep.",
-        f"Electricity from the grid costs {currency}{terms.price:g} a kWh. Exports earn credit at "
-        "the same price, and the utility lets homes pass it to one another.",
-        "The last panel is left out where buying the remaining energy is cheaper."
-        if terms.skip_last_panel
-        else "The last panel is bought even if only part of its yield is needed.",
-        *cap,
-    ]
+    yield (
+        f"Electricity from the grid costs {terms.money(terms.price, 'g')} a kWh. Exports earn "
+        "credit at the same price, and the utility lets homes pass it to one another."
+    )
+    if terms.skip_last_panel:
+        yield "The last panel is left out where buying the remaining energy is cheaper."
+    else:
+        yield "The last panel is bought even if only part of its yield is needed."
+    if terms.max_panels is not None:
+        yield f"A roof takes at most {terms.max_panels} panels, unless it has a cap of its own."

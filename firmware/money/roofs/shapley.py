@@ -37,7 +37,7 @@ def exact_shares(all_savings: Floats) -> Floats:
     outside = all_savings * weights[sizes]
     inside = all_savings * np.roll(weights, 1)[sizes] + outside
     sums = [inside.reshape(-1, 2, 1 << home)[:, 1].sum() for home in range(size)]
-    return np.array(sums) - float(outside.sum())
+    return np.asarray(np.array(sums) - outside.sum())
 
 
 def sample_shares(game: Game, kinds: Ints, precision: float, seed: int) -> Iterator[Estimate]:
@@ -64,21 +64,21 @@ class _Stage:
     """Samples what homes add when they join in the places from `first` up to `length`.
 
     Most of that is foreseeable: a home's usual figure, plus its own slope times the surplus of
-    those before it. The line is fitted once, its mean is known, and only the rest is left to chance.
+    those before it. That line is fitted once and its mean is known; only the rest is sampled.
     """
 
     def __init__(self, game: Game, first: int, length: int, random: np.random.Generator) -> None:
         self._game, self._first, self._length, self._random = game, first, length, random
         self.pieces = -(-game.size // length)  # of one shuffle, so that every home takes part
         self._surpluses = game.surpluses - game.surpluses.mean()
-        homes, added, lead = (part.ravel() for part in self._sample())
-        seen, total, moment, spread = (
-            np.bincount(homes, weights, game.size)
-            for weights in (None, added, added * lead, lead**2)
-        )
-        self._usual = total / np.maximum(seen, 1)
-        moment -= self._usual * np.bincount(homes, lead, game.size)
-        self._slope = moment / np.maximum(spread, 1e-6)
+        homes, added, lead = self._sample()
+
+        def by_home(values: Floats) -> Floats:
+            return np.bincount(homes.ravel(), values.ravel(), game.size).astype(np.float64)
+
+        self._usual = by_home(added) / np.maximum(by_home(np.ones_like(added)), 1)
+        moment = by_home((added - self._usual[homes]) * lead)
+        self._slope = moment / np.maximum(by_home(lead**2), 1e-6)
 
     def _sample(self) -> tuple[Ints, Floats, Floats]:
         """[round, draw]: the home, what it added, and the lead of those before it, of mean zero."""
@@ -91,10 +91,8 @@ class _Stage:
         added = np.concatenate([self._game.joining_savings(batch) for batch in batches])
         own = self._surpluses[orders]
         lead = (np.cumsum(own, axis=1) - own + places * own / max(size - 1, 1)) / (places + 1)
-        homes, added, lead = (
-            a[:, self._first :].reshape(_ROUNDS, -1) for a in (orders, added, lead)
-        )
-        return homes, added, lead
+        kept, shape = np.s_[:, self._first :], (_ROUNDS, -1)
+        return orders[kept].reshape(shape), added[kept].reshape(shape), lead[kept].reshape(shape)
 
     def draw_rounds(self) -> Floats:
         """[round, home]: these places' part of each share, without bias."""

@@ -1,17 +1,23 @@
 """The prices and choices that a plan rests on. The defaults are the HeliosFair paper's."""
 
+from decimal import Decimal
 from typing import Literal
 
 from msgspec import Struct
 
 
 class Terms(Struct, frozen=True, kw_only=True):
+    currency: str = ""
     price: float = 0.22  # of a kWh from the grid
     cost_per_watt: float = 3.40
     panel_watts: float = 400.0
     years: float = 20.0
     max_panels: int | None = None  # on any one roof
     skip_last_panel: bool = False  # where buying the remaining energy is cheaper
+
+    def money(self, amount: float | Decimal, form: str = ",.2f") -> str:
+        gap = "\u00a0" if self.currency[-1:].isalpha() else ""
+        return f"{'-' if amount < 0 else ''}{self.currency}{gap}{abs(amount):{form}}"
 
     @property
     def panel_cost(self) -> float:

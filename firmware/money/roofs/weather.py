@@ -12,7 +12,7 @@ from pvlib import iam, iotools, irradiance, pvsystem, solarposition, temperature
 from drivers.errors import FairsunError
 from firmware.money.roofs.home import MONTH_DAYS
 from firmware.money.roofs.terms import Place
-from firmware.traces import Channel, Quantity, ReadOptions, read_trace, words
+from firmware.traces import Quantity, ReadOptions, read_trace, words
 from firmware.traces.arrays import Floats
 from firmware.traces.context import Context, listed
 from firmware.traces.delimited import decode
@@ -31,7 +31,7 @@ class Weather:
         hours, site = _read_standard(path, options) or _read_any(path, options, notes)
         latitude = site.get("latitude") if place.latitude is None else place.latitude
         longitude = site.get("longitude") if place.longitude is None else place.longitude
-        if latitude is None or longitude is None or not abs(latitude) <= 90 >= abs(longitude) / 2:
+        if latitude is None or longitude is None or not abs(latitude) <= 90:
             raise FairsunError(f"{path}: names no place. Give --latitude and --longitude.")
         self.latitude: float = latitude
         self._hours = hours = _believable(hours, path)
@@ -93,15 +93,12 @@ def _read_any(path: Path, options: ReadOptions, notes: list[str]) -> tuple[Any, 
     lights = {channel.name: channel for channel in trace.need(Quantity.IRRADIANCE)}
     overall = sorted((name for name in lights if _GLOBAL.within(name) or len(lights) == 1), key=len)
     if not overall:
-        raise FairsunError(
-            f"{path}: which of {listed(list(lights))} is global horizontal irradiance? Head it `ghi`."
-        )
-    columns: dict[str, Channel] = {"ghi": lights[overall[0]]}
-    for part in ("dni", "dhi"):
-        columns |= {
-            part: lights[name] for name in lights if words.plain(name).split()[:1] == [part]
-        }
-    columns |= {"temp_air": channel for channel in trace.of(Quantity.TEMPERATURE)[:1]}
+        raise FairsunError(f"{path}: which of {listed(list(lights))} is GHI? Head it `ghi`.")
+    columns = {words.plain(name)[:3]: channel for name, channel in lights.items()}
+    columns = {part: columns[part] for part in ("dni", "dhi") if part in columns}
+    columns["ghi"] = lights[overall[0]]
+    if temperatures := trace.of(Quantity.TEMPERATURE):
+        columns["temp_air"] = temperatures[0]
     if columns["ghi"].step_s > 3 * 3600:
         raise FairsunError(f"{path}: the roof model needs hourly weather. Export finer readings.")
     grid = trace.grid(list(columns.values()), 3600)

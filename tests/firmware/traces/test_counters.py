@@ -51,7 +51,7 @@ def test_readings_that_stray_and_return_are_not_energy(tmp_path, glitch, length,
     readings[20 : 20 + length] = glitch(readings[20])
     summary = read(tmp_path, series("kWh", list(readings)))
     assert only(summary).kwh == pytest.approx(sum(RISES))
-    assert f"{length} stray reading" in summary.notes[0]
+    assert f"{length} stray reading" in " ".join(summary.notes)
 
 
 @pytest.mark.parametrize(("index", "value"), [(0, 0), (0, 9e5), (-1, 0), (-1, 9e5)])
@@ -103,6 +103,14 @@ def test_a_net_meter_may_run_backwards(tmp_path):
 def test_an_idle_register_beside_running_ones_is_a_counter_too(tmp_path):
     summary = read(tmp_path, series("in kWh,out kWh", [f"{kwh},12.5" for kwh in counter()]))
     assert [channel.kwh for channel in summary.channels] == [pytest.approx(sum(RISES)), 0]
+
+
+@pytest.mark.parametrize(
+    ("readings", "kwh"),
+    [([100, 101, 102, 0, 1, 2], 4), ([1000, 1001, 858, 1002, 1003], 3), ([5000, 5001.5], 1.5)],
+)
+def test_a_short_run_of_large_readings_is_a_counter(tmp_path, readings, kwh):
+    assert total(tmp_path, readings) == kwh
 
 
 def test_a_few_rising_values_could_be_either(tmp_path):

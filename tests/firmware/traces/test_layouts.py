@@ -1,5 +1,7 @@
 """The shapes that utilities and inverter portals give their tables. All figures are made up."""
 
+# ruff: noqa: E501 - rows of exports read best unbroken
+
 import json
 from datetime import datetime, timedelta
 
@@ -212,6 +214,21 @@ LAYOUTS = {
         {"Solar": 2.15},
         ("2024-01-01T10:00:00", "2024-01-01T13:00:00"),
     ),
+    "whole watts under a heading that could be an identity": (
+        "Units: W\ntime,house,solar\n2024-01-01 10:00,400,900\n2024-01-01 11:00,300,700",
+        {"house": 0.7, "solar": 1.6},
+        ("2024-01-01T10:00:00", "2024-01-01T12:00:00"),
+    ),
+    "a dated preamble, a stray line and a flawed cost": (
+        "Made,2024-05-01 10:00 GMT+1,7\nNo.,Date,kWh,Cost\n1,2024-01-01,5,1.2.3\nsee,the,notes,below\n2,2024-01-02,3,0.6",
+        {"kWh": 8},
+        ("2024-01-01T00:00:00", "2024-01-03T00:00:00"),
+    ),
+    "spaces between the cells": (
+        "date        time   kWh\n2024-01-01  00:00    5\n2024-01-01  01:00  2.5",
+        {"kWh": 7.5},
+        ("2024-01-01T00:00:00", "2024-01-01T02:00:00"),
+    ),
     "a portal's JSON": (
         json.dumps(
             {
@@ -287,9 +304,16 @@ def test_a_heading_s_own_unit_beats_the_default_and_the_option(tmp_path):
     assert trace.channels[0].kwh == pytest.approx(0.0037)
 
 
-def test_flat_w_is_not_in_watts(tmp_path):
-    path = saved(tmp_path, series("flat b,flat w", ["2,2", "1,1"]))
-    assert [channel.kwh for channel in read_trace(path, default_unit="kW").channels] == [3, 3]
+@pytest.mark.parametrize("form", ["{}", "flat_{}", "Home {}"])
+def test_a_home_s_letter_is_not_a_unit(tmp_path, form):
+    headings = ",".join(form.format(letter) for letter in "abcfjlpsvwW1")
+    path = saved(tmp_path, series(headings, [",".join("2" * 12), ",".join("1" * 12)]))
+    assert [channel.kwh for channel in read_trace(path, default_unit="kW").channels] == [3] * 12
+
+
+def test_a_column_of_totals_is_not_another_home(tmp_path):
+    trace = read_trace(saved(tmp_path, series("a,b,Total", ["2,3,5", "1,1,2"])), default_unit="kW")
+    assert [channel.name for channel in trace.need(Quantity.POWER)] == ["a", "b"]
 
 
 def test_a_folder_gives_a_channel_for_each_home(tmp_path):

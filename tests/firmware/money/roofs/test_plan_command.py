@@ -16,7 +16,7 @@ from tests.support import fairsun, fairsun_json, need_program, shared_file
 
 HOMES = "home,demand_kwh\nflat-1,1000\nflat-2,2000\nflat-3,450\n"
 PANELS = "home,yearly_kwh,panels\nflat-1,500,8\nflat-2,350,3\n"
-ROOFS = "home,area_m2,tilt_deg,direction,shade_pct\nflat-1,9,30,south,\nflat-2,40,30,0,\nflat-3,2,30,S,50\n"
+ROOFS = "home,area_m2,tilt,direction,shade\nflat-1,9,30,south,\nflat-2,40,30,0,\nflat-3,2,30,S,50"
 
 
 def inputs(folder, homes=HOMES, panels=PANELS):
@@ -69,7 +69,7 @@ def test_prices_and_lifetime_are_settings(tmp_path):
 @pytest.mark.parametrize(
     "homes",
     [
-        "Our street\n\nName;Demand (kWh);Notes\nflat-1;1.000\nflat-2;2.000;new\nflat-3;450\nTotal;3.450",
+        "Us\n\nName;Demand (kWh);Notes\nflat-1;1.000\nflat-2;2.000;new\nflat-3;450\nTotal;3.450",
         'DEMAND_KWH,HOME\nkWh,\n"1,000",flat-1\n2 MWh,flat-2\n450,flat-3'.encode("utf-16"),
         [["home", "demand_kwh"], ["flat-1", 1000], ["flat-2", 2000.0], ["flat-3", "450"]],
     ],
@@ -168,8 +168,8 @@ def test_demand_comes_from_meter_exports(tmp_path):
 
 
 def test_one_export_may_hold_every_home(tmp_path):
-    wide = daily("flat-1,flat-2", lambda day: "0.5,1")
-    plan = fairsun_json("plan", *inputs(tmp_path, wide), "--unit", "kW")
+    wide = daily("flat-1 (kW),flat-2_kw,Total kW", lambda day: "0.5,1,1.5")
+    plan = fairsun_json("plan", *inputs(tmp_path, wide))
     assert column(plan, "demand_kwh") == [4380, 8760]
 
 

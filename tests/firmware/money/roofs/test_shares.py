@@ -1,4 +1,4 @@
-"""Placement and Shapley shares, against a plain restatement of the paper and against their axioms."""
+"""Placement and Shapley shares, against a plain restatement of the paper and the axioms."""
 
 from itertools import combinations, permutations
 
