@@ -9,7 +9,7 @@ from typing import Literal
 from drivers.hal import Clock, Finding, MessageBus
 from firmware.grid.messages import FLAT_WEIGHT_W, VERSION, Price, Report, encode, report_topic
 from firmware.grid.price_feed import Heard, PriceFeed
-from firmware.grid.response import RAMP_S, allowed_w, catch_up, ramp_to_fallback_w
+from firmware.grid.response import RAMP_S, allowed_w, catch_up, eased_gain, ramp_to_fallback_w
 from firmware.grid.settings import FollowerSettings
 from firmware.grid.status import FollowerStatus
 from firmware.grid.window import EnergyWindow
@@ -193,7 +193,8 @@ class GridFollower:
             return message.factors.get(self._name, 1.0)
         if message.fair_fraction is None or fraction is None:
             return 1.0
-        return catch_up(message.fair_fraction, fraction / self._settings.weight, message.gain)
+        gain = eased_gain(message.gain, self._window.offered_wh, self._rated_w)
+        return catch_up(message.fair_fraction, fraction / self._settings.weight, gain)
 
     def _report(self, now_s: float) -> None:
         heard = self._heard

@@ -1,11 +1,13 @@
 """From readings that are late, noisy or missing, to prices."""
 
 import math
+from collections import deque
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from firmware.grid.ceiling import NEAR, Ceiling
+from firmware.grid.ceiling import Ceiling
 from firmware.grid.gauges import Readings
 from firmware.grid.grid_settings import GridSettings
 from firmware.grid.layout import Layout
@@ -17,6 +19,7 @@ from firmware.grid.tree import Floats
 _QUICKEST_S = 2.0  # a site's cycle, then a meter's
 _NETWORK_S = 4.0  # allowed, beyond the sites' own delay, for the price's way and the reading's
 _NOISE, _DOUBT = 0.015, 0.5  # headroom this small is half taken for noise
+_LARGE_MOVE = 0.1
 _LEAST_SIZE = 0.2  # of the rating below it, for a constraint that allows little or no backflow
 
 
@@ -63,7 +66,7 @@ class Pricing:
         if layout.weighting == "offer":
             self._top *= math.exp(CATCH_UP_CLIP)
         self._fallback_w = np.array([each.fallback_w for each in settings.constraint], dtype=float)
-        self._capacity_w = first.capacity_w
+        self._capacity_w = np.where(np.isnan(first.headroom_w), np.nan, first.capacity_w)
         self._seeing = np.nan_to_num(resumed, nan=self._top)
         # Whatever the sites export now, this level adds no more than the headroom.
         start = np.fmax(first.headroom_w / first.installed_w, resumed)
@@ -72,6 +75,7 @@ class Pricing:
         self._rule = make_rule(settings.rule, self._tree, sensing, reach=layout.reach, start=start)
         self._ceiling = Ceiling(start, self._top, most)
         self._sent = SentLevels(self._rule.levels, sensing)
+        self._recent = deque([self._rule.levels], maxlen=most * 3 // 2)
 
     @property
     def safe_levels(self) -> Floats:
@@ -80,22 +84,25 @@ class Pricing:
 
     def prices(self, now: Balance) -> Floats:
         blind = np.isnan(now.headroom_w)
-        self._ceiling.shift(np.where(blind, 0, now.capacity_w - self._capacity_w) / now.installed_w)
+        change_w = np.nan_to_num(np.where(blind, 0, now.capacity_w - self._capacity_w))
+        self._ceiling.shift(change_w / now.installed_w)
         self._capacity_w = np.where(blind, self._capacity_w, now.capacity_w)
         safe = np.maximum(now.capacity_w - self._settings.margin * now.size_w, 0) / now.installed_w
-        acting = self._sent.in_force()
         ceiling = self._ceiling.update(
             now.headroom_w, self._sent, now.installed_w, now.size_w, safe
         )
+        # A large move pauses at the safe level until even a very late reading would show it. It
+        # may prove enough, and going on from a reading of the old level would overshoot.
+        rising = reduce(np.minimum, self._recent) < (1 - _LARGE_MOVE) * safe
+        falling = reduce(np.maximum, self._recent) > (1 + _LARGE_MOVE) * safe
+        ceiling = np.where(rising & ~falling, np.minimum(ceiling, safe), ceiling)
+        to_safe_w = np.minimum(safe - self._sent.in_force(), 0.0) * now.installed_w
+        headroom_w = np.maximum(_believed_w(now), np.where(falling, to_safe_w, -np.inf))
         ceiling = np.where(blind, self._blind_levels(now), ceiling)
-        # An overload seen while higher levels are still in force is no reason to go below safe.
-        falling = self._sent.highest() > (1 + NEAR) * safe
-        most_w = np.where(falling, np.minimum(safe - acting, 0.0) * now.installed_w, -np.inf)
-        noise_w = _NOISE * now.size_w
-        believed_w = now.headroom_w - _DOUBT * np.clip(now.headroom_w, -noise_w, noise_w)
-        self._rule.update(np.maximum(believed_w, most_w), now.installed_w, ceiling)
+        self._rule.update(headroom_w, now.installed_w, ceiling)
         levels = self._rule.levels
         self._sent.add(levels)
+        self._recent.append(levels)
         self._seeing = np.where(blind, self._seeing, levels)
         return self._tree.prices(np.where(levels < self._top * (1 - 1e-9), levels, np.inf))
 
@@ -103,3 +110,8 @@ class Pricing:
         """Enough for the fallback, shared out as if all were in full sun; never a rise."""
         fallback_w = np.where(np.isnan(self._fallback_w), now.capacity_w / 2, self._fallback_w)
         return np.minimum(fallback_w / now.installed_w, self._seeing)
+
+
+def _believed_w(now: Balance) -> Floats:
+    noise_w = _NOISE * now.size_w
+    return now.headroom_w - _DOUBT * np.clip(now.headroom_w, -noise_w, noise_w)

@@ -10,6 +10,7 @@ MAX_PRICE = 1e6
 MAX_LIFETIME_S = 9.0
 RAMP_S = 3.0  # with the lifetime and a slow inverter, the fallback holds within 15 s
 CATCH_UP_CLIP = 1.5
+EASE_IN_H = 6.0
 
 
 def allowed_w(weight_w: float, price: float) -> float:
@@ -32,6 +33,11 @@ def path_price(prices: "list[float]") -> "float | None":
 def catch_up(fair_fraction: float, own_fraction: float, gain: float) -> float:
     """The factor on the weight of a site that is behind (above 1) or ahead (below 1)."""
     return math.exp(min(max(gain * (fair_fraction - own_fraction), -CATCH_UP_CLIP), CATCH_UP_CLIP))
+
+
+def eased_gain(gain: float, offered_wh: float, rated_w: float) -> float:
+    """Early in a window a little energy moves a fraction far, and the full gain would thrash."""
+    return gain * offered_wh / (offered_wh + EASE_IN_H * rated_w)
 
 
 def ramp_to_fallback_w(last_w: float, fallback_w: float, expired_for_s: float) -> float:

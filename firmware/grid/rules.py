@@ -18,6 +18,7 @@ LOWEST_LEVEL = 1e-6
 NO_LIMIT = 1e6
 
 _ADAGRAD_STEP = 0.5
+_RESTED_ROUNDS = 5
 _RETREAT = 0.6  # what is left of a level that turned out to hold no array back
 _LONGEST_CHORD = 0.4  # after a larger fall, a secant says little of the slope where it landed
 
@@ -164,15 +165,18 @@ class GradientRule:
         self._tree, self._sensing, self._reach, self._adaptive = tree, sensing, reach, adaptive
         self.levels = np.full(len(tree), NO_LIMIT) if start is None else tree.lowest_above(start)
         self._squares = np.zeros(len(tree))
-        self._idle: Flags = np.ones(len(tree), dtype=bool)
+        self._idle_rounds = np.zeros(len(tree))
 
     def update(self, headroom: Floats, installed: Floats, ceiling: Floats) -> None:
         blind = np.isnan(headroom)
         gradient = np.where(blind, 0.0, headroom)
         # AdaGrad starts afresh at each congestion: a slack night would shrink its step to nothing.
-        self._squares = np.where(self._idle & (gradient >= 0), 0.0, self._squares + gradient**2)
+        rested = self._idle_rounds >= _RESTED_ROUNDS * self._sensing.lag[1]
+        self._squares = np.where(rested, 0.0, self._squares) + gradient**2
         if self._adaptive:
-            step = _ADAGRAD_STEP / np.sqrt(np.maximum(self._squares, gradient**2) + 1e-8)
+            # Without a floor, the first whisper of noise would get a whole step.
+            floor = (self._sensing.least_move * installed) ** 2 + 1e-8
+            step = _ADAGRAD_STEP / np.sqrt(self._squares + floor)
         else:
             # Just inside the bound for convergence, 2 / (curvature x path length x arrays).
             bound = 2 / (self._reach**2 * installed.max() * len(self._tree.layers))
@@ -183,4 +187,5 @@ class GradientRule:
         summed = self._tree.summed(np.where(blind, 0.0, prices))
         levels = np.minimum(1 / np.maximum(summed, 1 / NO_LIMIT), ceiling)
         self.levels = self._tree.lowest_above(np.maximum(levels, LOWEST_LEVEL))
-        self._idle = (prices == 0) | (levels == ceiling)
+        idle = (gradient >= 0) & ((prices == 0) | (levels == ceiling))
+        self._idle_rounds = np.where(idle, self._idle_rounds + 1, 0)

@@ -123,7 +123,8 @@ class Feeder:
             np.arange(len(self.tree)), np.zeros(len(self.tree)) + other_load_w
         )
         self.flow_w = self.tree.totals(self.nodes, self.export_w) - loads_w
-        for meter, flow_w in zip(self.meters.values(), self.flow_w.tolist(), strict=True):
+        for name, meter in self.meters.items():
+            flow_w = float(self.flow_w[self.tree.index(name)])
             meter.measure(-flow_w * self._random.gauss(1, self._noise))
         self._advance_to(second + 0.5)
         if second % round(self.grid.round_s) == 0:

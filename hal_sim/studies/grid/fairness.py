@@ -9,7 +9,7 @@ from msgspec import Struct
 from firmware.grid.fairness import CENTRAL_METHODS, Standing, proportional_rates
 from firmware.grid.gauges import ExpectedSolar
 from firmware.grid.gossip import Agreed, PushSum, epoch_ticks, hops
-from firmware.grid.response import catch_up
+from firmware.grid.response import catch_up, eased_gain
 from firmware.grid.settings import FAIRNESS_GAINS
 from firmware.grid.tree import Floats
 from hal_sim.physics.sky import GeneratedSky
@@ -64,10 +64,14 @@ class _Gossip:
 def exports_w(available_w: Floats, limit_w: Floats, policy: Policy) -> Floats:
     """What each site exports in each minute. `available_w` is by minute and site."""
     gain = FAIRNESS_GAINS.get(policy.method, 0.0) if policy.gain is None else policy.gain
+    peaks_w = np.maximum(available_w.max(axis=0), 1.0).tolist()  # standing in for ratings
 
     def price_rates(seen_w: Floats, standing: Standing, cap_w: float) -> Floats:
         fair = standing.fair_fraction or 0.0
-        factors = [catch_up(fair, own, gain) for own in standing.own_fractions.tolist()]
+        sites = zip(
+            standing.own_fractions.tolist(), standing.offered_wh.tolist(), peaks_w, strict=True
+        )
+        factors = [catch_up(fair, own, eased_gain(gain, wh, peak_w)) for own, wh, peak_w in sites]
         return proportional_rates(seen_w, standing.weights * factors, cap_w)
 
     methods = {**CENTRAL_METHODS, "price": price_rates, "gossip": _Gossip(policy, gain).rates}
@@ -119,7 +123,7 @@ SHAPES = ("shifted", "cut", "squeezed")
 SHAPE_LIMIT_W = 14_000.0
 
 
-def shaped_pair_w(shape: str, hours: float, days: int = 7) -> Floats:
+def shaped_pair_w(shape: str, hours: float, days: int = 3) -> Floats:
     """Two 10 kW sites under a clear sky, the second's day changed by `hours`."""
     sky, noon_s, half_day_s = GeneratedSky(0, cloudiness=0), 12.5 * 3600, 7 * 3600
 

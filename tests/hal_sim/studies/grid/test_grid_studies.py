@@ -1,0 +1,190 @@
+import json
+
+import numpy as np
+import pytest
+
+from firmware.grid.tree import Tree
+from hal_sim.studies.grid.fairness import Policy, exports_w, score
+from hal_sim.studies.grid.hosting import Hosting, Hours, gini
+from hal_sim.studies.grid.hosting_batteries import sweep_batteries
+from hal_sim.studies.grid.town import Town
+from tests.support import fairsun, fairsun_json, need_program, shared_file
+
+CASE = {
+    "constraints": [{"id": "T", "parent": "F"}, {"id": "F", "parent": None}],
+    "arrays": [{"constraint": "T", "weight": 2}, {"constraint": "F", "weight": 6}],
+    "steps": [{"capacity_kw": [9, 4], "available_kw": [2, 6]}],
+}
+
+
+def write_case(folder, **changes):
+    (folder / "case.json").write_text(json.dumps(CASE | changes), encoding="utf-16")
+    return folder / "case.json"
+
+
+def write_days(folder, name, columns):
+    """Three days of quarter-hours; each column is a function of the hour."""
+    lines = [",".join(["time", *columns])]
+    for step in range(3 * 96):
+        time = f"2026-06-{step // 96 + 1:02}T{step % 96 // 4:02}:{step % 4 * 15:02}Z"
+        lines.append(",".join([time, *(f"{kw(step % 96 / 4):.4f}" for kw in columns.values())]))
+    (folder / name).write_text("\n".join(lines))
+    return folder / name
+
+
+def sun(hour):
+    return max(np.sin((hour - 6) / 12 * np.pi), 0)
+
+
+@pytest.mark.parametrize("rule", ["level", "central"])
+def test_the_city_gets_its_expected_rates(rule):
+    found = fairsun_json("study", "rates", shared_file("cases/rates-city.json"), "--rule", rule)
+    expected = json.loads(shared_file("cases/rates-city-expected.json").read_text())
+    np.testing.assert_allclose(found["rates_kw"], expected["rates_kw"], rtol=0.01)
+    assert found["mean_rounds"] <= 2.5
+
+
+@pytest.mark.parametrize(("options", "rates_kw"), [((), [1, 3]), (("--unweighted",), [2, 2])])
+def test_rates_are_weighted_or_not(tmp_path, options, rates_kw):
+    found = fairsun_json("study", "rates", write_case(tmp_path), "--plots", tmp_path, *options)
+    assert found["rates_kw"] == [pytest.approx(rates_kw)]
+    assert (tmp_path / "rates.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({"constraints": [{"id": "T", "parent": "F"}, {"id": "F", "parent": "T"}]}, "`T` -> `F`"),
+        ({"arrays": [{"constraint": "X", "weight": 1}]}, "orphan: it hangs from `X`"),
+        ({"steps": [{"capacity_kw": [1], "available_kw": [1, 1]}]}, "steps[0] has 1 `capacity_kw`"),
+        ({"steps": [{"capacity_kw": [1, 1], "available_kw": [1, -1]}]}, "available_kw[1]"),
+        ({"steps": [{"capacity_kw": [1, float("nan")], "available_kw": [1, 1]}]}, "not a case"),
+    ],
+)
+def test_a_bad_case_is_refused_by_name(tmp_path, changes, named):
+    result = fairsun("study", "rates", write_case(tmp_path, **changes))
+    assert result.exit_code == 1
+    assert named in result.stderr
+
+
+def test_level_beats_the_papers_rules_on_generated_towns():
+    found = fairsun_json("study", "rounds", "--transformers", 30, "--rounds", 12)
+    unsettled = {"level": 0, "adagrad": 0, "fixed": 0}
+    for row in found["convergence"]:
+        unsettled[row["rule"]] += row["unsettled_steps"]
+    assert unsettled["level"] == 0 < min(unsettled["adagrad"], unsettled["fixed"])
+    assert found["cost"][1]["constraints"] >= 10 * found["cost"][0]["constraints"]
+
+
+def test_the_san_diego_month_ends_fair():
+    solar, spreads = shared_file("data/sites/san-diego-2019-10-kw.csv"), {}
+    for method in ("equal", "fast", "slow", "gossip", "price"):
+        found = fairsun_json(
+            "study", "fairness", "--solar", solar, "--limit-kw", 600, "--method", method
+        )
+        fractions = list(found["energy_fraction"].values())
+        spreads[method] = found["spread_points"]
+        assert spreads[method] == pytest.approx(100 * np.ptp(fractions))
+        assert found["mape_pct"] < 1
+    assert spreads["slow"] < spreads["equal"]
+    assert max(spreads["fast"], spreads["gossip"]) < 1
+    assert spreads["price"] < 0.3
+
+
+def test_each_minute_is_decided_from_the_one_before():
+    available_w, limit_w = np.array([[8.0], [20], [40], [40]]), np.full(4, 10.0)
+    exported_w = exports_w(available_w, limit_w, Policy("equal", np.ones(1)))
+    assert exported_w.ravel() == pytest.approx([8, 20, 20, 10])
+    found = score(available_w, exported_w, limit_w, np.zeros(4), np.ones(1))
+    assert found.mape_pct == pytest.approx(200 / 3)
+    assert found.variance_index == pytest.approx(np.var([8, 20, 20, 10]) / np.var([8, 20, 40, 40]))
+
+
+@pytest.fixture
+def solar(tmp_path):
+    sites = {"east": lambda h: 8 * sun(h + 2), "shaded": lambda h: 10 * sun(h) * (h > 11)}
+    return write_days(tmp_path, "solar.csv", sites | {"dead": lambda h: 0})
+
+
+def test_weights_hold_under_gossip_that_loses_a_third_of_its_messages(solar):
+    options = ["--limit-kw", 4, "--method", "gossip", "--loss", 0.33, "--weight", "east", 1.5]
+    found = fairsun_json("study", "fairness", "--solar", solar, *options, "--plots", solar.parent)
+    fractions = found["energy_fraction"]
+    assert fractions["east"] / fractions["shaded"] == pytest.approx(1.5, rel=0.1)
+    assert found["mape_pct"] < 3
+
+
+def test_every_kind_of_cap_delivers_more_as_it_rises(solar, tmp_path):
+    loads = write_days(tmp_path, "loads.csv", {"town": lambda h: 10 + h / 4})
+    options = ["--sweep", "caps", "--loads", loads, "--method", "equal", "--plots", tmp_path]
+    rows = fairsun_json("study", "fairness", "--solar", solar, *options)["caps"]
+    for cap in ("fixed", "demand", "solar"):
+        delivered = [row["score"]["delivered_pct"] for row in rows if row["cap"] == cap]
+        assert 10 < delivered[0] < delivered[1] < delivered[2] < delivered[3] < 100
+
+
+def test_equal_rates_wrong_a_cut_or_squeezed_site_and_catching_up_mends_it():
+    rows = fairsun_json("study", "fairness", "--sweep", "shapes", "--method", "price")["shapes"]
+    for row in rows:
+        if row["shape"] != "shifted" and row["hours"] >= 4:
+            assert row["equal_spread_points"] > 1 > row["spread_points"]
+
+
+def test_the_closed_loop_keeps_its_limits_under_measured_cloud(tmp_path):
+    options = ["--transformers", 2, "--sites", 5, "--plots", tmp_path]
+    irradiance = shared_file("data/irradiance/melpitz-1s.csv")
+    found = fairsun_json("study", "feeder", "--irradiance", irradiance, *options)
+    assert found["curtailed_pct"] > 10
+    assert found["over_pct"] < 0.5
+    assert found["delivered_pct"] > 97
+    assert found["ripple_pct"] < 1
+
+
+def small_town():
+    """A hundred homes that draw 1 kW, under a 15 kW cap; two hours of full sun and two of half."""
+    tree = Tree([("wide", "grid"), ("narrow", "grid"), ("grid", None)])
+    town = Town(tree, np.array([500.0, 0, 0]), np.array([96, 4, 0]))
+    day = np.array([0] * 10 + [0.5, 1, 1, 0.5] + [0] * 10)
+    return town, Hours(np.tile(day, 2), np.ones(48))
+
+
+def test_hosting_finds_the_most_homes_for_a_daily_curtailment():
+    town, hours = small_town()
+    town = town._replace(rating_kw=np.array([500.0, 500, 0]))
+    hosting = Hosting(town, hours, array_kw=5, grid_fraction=0.15, seed=0)
+    assert [hosting.host(limit_h).homes for limit_h in (0, 2, 4)] == [3, 6, 100]
+    assert hosting.host(2).curtailed_pct == pytest.approx(100 / 3)
+    ginis = hosting.ginis(20)
+    assert ginis["weighted"] == pytest.approx(ginis["uncontrolled"])
+    assert ginis["unweighted"] == pytest.approx(0, abs=1e-9)
+    assert gini(np.array([0.0, 0, 0, 1])) == 0.75
+
+
+def test_batteries_store_what_would_be_curtailed_and_sell_it_later():
+    # With every home fitted, only the four behind the narrow transformer are held, to 1 kW each.
+    hosting = Hosting(*small_town(), array_kw=5, grid_fraction=100, seed=0)
+    rows = {(row.battery_h, row.charge_c): row for row in sweep_batteries(hosting, 100)}
+    per_kwh = 100 * 4 / (100 * 15)
+    assert rows[0, 0.5].curtailed_pct == pytest.approx(11 * per_kwh, rel=1e-3)
+    assert rows[0.5, 0.125].curtailed_pct == pytest.approx((11 - 1.25) * per_kwh, rel=1e-3)
+    assert rows[1, 0.5].curtailed_pct == pytest.approx((11 - 5 / 0.95) * per_kwh, rel=1e-3)
+    gained_pct = rows[1, 0.5].delivered_pct - rows[0, 0.5].delivered_pct
+    assert gained_pct == pytest.approx(5 * 0.95 * per_kwh, rel=1e-3)
+
+
+def test_hosting_reads_a_users_files(tmp_path):
+    (tmp_path / "tree.csv").write_text("feeder,transformer,rating_kva,homes\nF,A,100,200\n")
+    files = ["--tree", tmp_path / "tree.csv", "--solar", write_days(tmp_path, "s.csv", {"pv": sun})]
+    files += [
+        "--loads",
+        write_days(tmp_path, "l.csv", {"flat-1": lambda h: 1, "flat-2": lambda h: 3}),
+    ]
+    found = fairsun_json("study", "hosting", *files, "--plots", tmp_path)
+    assert found["hosted"][0]["homes"] == 0.15 * 400 / 5
+    assert found["hosted"][-1]["homes"] > found["hosted"][0]["homes"]
+
+
+def test_the_broker_benchmark_reaches_every_array():
+    need_program("mosquitto")
+    found = fairsun_json("study", "broker", "--arrays", 12, "--rounds", 1)
+    assert (found["missed"], found["topics"]) == (0, 5)
