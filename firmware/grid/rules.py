@@ -184,6 +184,9 @@ class GradientRule:
         prices = self._tree.prices(np.where(self.levels < NO_LIMIT, self.levels, np.inf))
         # The same headroom is seen again until a price has taken effect.
         prices = np.maximum(prices - step * gradient / self._sensing.lag[1], 0.0)
+        # Steps could never work off the huge price of a spell at zero, and this one is safe.
+        safe = installed / np.where(gradient > 0, gradient, np.nan)
+        prices = np.fmin(prices, safe)
         summed = self._tree.summed(np.where(blind, 0.0, prices))
         levels = np.minimum(1 / np.maximum(summed, 1 / NO_LIMIT), ceiling)
         self.levels = self._tree.lowest_above(np.maximum(levels, LOWEST_LEVEL))

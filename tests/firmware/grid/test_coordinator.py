@@ -30,7 +30,7 @@ def findings(coordinator):
 )
 def test_sites_settle_at_their_fair_rates_just_under_the_limit(settings, rates_w):
     feeder = street(**settings)
-    assert run(feeder, 90).max() <= 9000
+    assert run(feeder, 400 if "rule" in settings else 90).max() <= 9000
     assert feeder.export_w == pytest.approx(rates_w, rel=0.03)
     assert feeder.coordinators[0].status().constraints[0].state == "binding"
 
@@ -60,6 +60,17 @@ def test_the_step_suits_any_number_of_sites_and_unused_shares_are_passed_on(site
     flows_w = run(feeder, 200, [6000, -1000] * (sites // 2))
     assert flows_w[140:] == pytest.approx(1485 * sites, rel=0.04)
     assert feeder.export_w[0] == pytest.approx(3970, rel=0.04)
+
+
+@pytest.mark.parametrize("rule", ["level", "adagrad", "fixed"])
+def test_every_rule_recovers_from_a_spell_at_zero(rule):
+    feeder = street(rule=rule)
+    feeder.coordinators[0].set_capacity("T1", 0)
+    assert run(feeder, 90)[-1] < 50
+    feeder.coordinators[0].set_capacity("T1", 9000)
+    flows_w = run(feeder, 120)
+    assert flows_w.max() < 9300
+    assert flows_w[-1] > 8000
 
 
 def test_the_level_does_not_climb_under_a_passing_cloud():

@@ -1,3 +1,5 @@
+import re
+from collections import Counter
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
@@ -6,11 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drivers.errors import FairsunError
+from drivers.hal import Message
+from firmware.grid.messages import Gossip, Price, Reader, Report
 from firmware.grid.settings import FollowerSettings
 from firmware.grid.window import EnergyWindow
 from hal_sim.devices.bus import MemoryBroker
 from hal_sim.devices.direct import VirtualClock
 from tests.firmware.grid.rig import UTC_S, follower, price
+from tests.support import ROOT
 
 TOPIC = "fairsun/grid/price/T1"
 
@@ -216,3 +221,9 @@ def test_the_first_stored_form_of_the_window_still_opens_and_damage_is_refused()
     assert window.fraction == 0.25
     with pytest.raises(FairsunError, match="damaged"):
         window.restore(window.save()[:-3])
+
+
+def test_the_documented_messages_are_valid():
+    samples = re.findall(r"```json\n(.*?)```", (ROOT / "docs/grid-messages.md").read_text(), re.S)
+    for kind, sample in zip((Price, Report, Gossip), samples, strict=True):
+        assert Reader(kind, Counter()).read(Message("topic", sample.encode()))
