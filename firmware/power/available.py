@@ -99,7 +99,9 @@ class PanelModel:
             share * steepness * i - 1 / predicted,
         )
         miss = max(1 - predicted / seen, -1.0)
-        level, log_steepness, resistance_shift = self._filter(miss, gradient, (error * predicted / rise_v + 0.01) ** 2)
+        level, log_steepness, resistance_shift = self._filter(
+            miss, gradient, (error * predicted / rise_v + 0.01) ** 2
+        )
         self._level += level
         self._steepness = min(max(steepness * exp(min(log_steepness, 1.0)), 10.0), 45.0)
         self._resistance = min(max(resistance + resistance_shift, 0.005), 0.3)

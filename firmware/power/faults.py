@@ -4,7 +4,7 @@
 class Fault:
     """It clears `retry_s` after its cause has gone, and waits twice as long after each repeat.
 
-    After `latch_after` trips in a row it stays until a person clears it.
+    After `latch_after` trips in a row it stays until the program is restarted.
     """
 
     def __init__(
@@ -86,18 +86,4 @@ RELAY_WELDED = Fault(
     "current through a relay that should be open",
     "Isolate the panels and replace the welded relay.",
     latch_after=1,
-)
-
-FAULTS = (
-    PANEL_OVER_VOLTAGE,
-    BUS_OVER_VOLTAGE,
-    BATTERY_REMOVED,
-    OVER_CURRENT,
-    REVERSE_CURRENT,
-    OVER_TEMPERATURE,
-    HARDWARE_TRIP,
-    SENSOR_LOST,
-    SENSOR_FROZEN,
-    NO_RESPONSE,
-    RELAY_WELDED,
 )

@@ -1,22 +1,18 @@
 """The power loop: one sample in, one command out, twenty times a second."""
 
 from drivers.stage_values import StageCommand, StageSample
-from firmware.power import faults
 from firmware.power.available import PanelModel
 from firmware.power.config import NO_LIMIT_W, PowerConfig
 from firmware.power.daylight import Daylight
 from firmware.power.drive import MAX_DUTY
+from firmware.power.faults import Fault
 from firmware.power.protection import Protection
 from firmware.power.regulator import Regulator
-from firmware.power.relays import PanelShedding, RelayBackoff, RelayBank
-from firmware.power.search import Hop
+from firmware.power.relays import PanelShedding, RelayBackoff
+from firmware.power.switchgear import Switchgear
 
-_CONTACTS_S = 0.12  # for a relay to stop bouncing and the sensor to see it
-_CURRENT_STOPS_S = 2.0
-_WELD_CHECK_S = 0.7
 _LEAST_FRACTION = 0.002  # of the rating; under a lower limit the gate stays off
 _PROBE_EVERY_S, _PROBE_S = 120.0, 3.0
-_SHADE_KNOWN_S = 300.0
 _MANUAL_DUTY_STEP = 0.02
 
 
@@ -28,25 +24,28 @@ class PowerLoop:
         self.state = "starting"
         self.command = StageCommand(False, 0.0, 0)
         self.power_w: float | None = None
-        self.held_by: str | None = None
-        self.regulator = Regulator(config)
-        self.relays = RelayBank(config)
+        self.held_by: str | None = None  # a protection that stops or lowers the output
+        self._regulator = Regulator(config)
         self._protection = Protection(config)
+        self._switchgear = Switchgear(config, self._regulator.drive, self._protection)
+        self.scout, self.relays = self._regulator.scout, self._switchgear.bank
         self._daylight = Daylight(config)
         self._model = PanelModel(config.rated_w)
         self._backoff = None if config.converter else RelayBackoff(config)
         self._shedding = PanelShedding(config) if config.shed_panels else None
         self._limit_w = NO_LIMIT_W
         self._efficiency = config.efficiency
-        self._panel_v = self._whole_array = 1.0
-        self._check_s = _WELD_CHECK_S if config.relays else 0.0
-        self._settle_s = self._stopping_s = self._since_probe_s = 0.0
+        self._whole_array = 1.0  # all the panels over those connected
+        self._panel_v = self._since_probe_s = 0.0
         self._held_duty: float | None = None
-        self._held_relays: int | None = None
         self._trace_points = 0
 
+    def set_limit(self, limit_w: float | None) -> None:
+        """Watts at the bus. What is not a number counts as zero."""
+        self._limit_w = NO_LIMIT_W if limit_w is None else limit_w if limit_w > 0 else 0.0
+
     @property
-    def fault(self) -> faults.Fault | None:
+    def fault(self) -> Fault | None:
         return self._protection.fault
 
     @property
@@ -56,15 +55,11 @@ class PowerLoop:
     def clear_fault(self) -> None:
         self._protection.clear()
 
-    def set_limit(self, limit_w: float | None) -> None:
-        """Watts at the bus. What is not a number counts as zero."""
-        self._limit_w = NO_LIMIT_W if limit_w is None else limit_w if limit_w > 0 else 0.0
-
     def hold_duty(self, duty: float | None) -> None:
         self._held_duty = duty
 
     def hold_relays(self, mask: int | None) -> None:
-        self._held_relays = mask
+        self._switchgear.held_mask = mask
 
     def request_sweep(self, points: int = 100) -> None:
         self._trace_points = points
@@ -75,7 +70,7 @@ class PowerLoop:
 
     @property
     def curve(self) -> list[tuple[float, float]]:
-        return self.regulator.curve
+        return self.scout.curve
 
     @property
     def available_w(self) -> float | None:
@@ -88,29 +83,21 @@ class PowerLoop:
         return self._available()[1]
 
     def _available(self) -> tuple[float | None, float]:
-        if self.power_w is None or self.state == "fault":
+        if self.power_w is None or self.state in ("fault", "starting"):
             return None, 0.0
         if self._backoff:
-            panel_w = self._backoff.panel_w
-            return None if panel_w is None else panel_w * self.config.relays, self._backoff.age_s
-        drawn_w, regulator = self.power_w * self._whole_array, self.regulator
-        dark = self.state == "limited" and self._panel_v < self.config.min_panel_v
-        if dark or self.state == "asleep" or (self.state == "tracking" and regulator.at_peak):
+            return self._backoff.available_w, self._backoff.age_s
+        drawn_w = self.power_w * self._whole_array
+        if self.state == "asleep" or (self.state == "tracking" and self._regulator.at_peak):
             return drawn_w, 0.0
-        schedule = regulator.schedule
-        if isinstance(regulator.search, Hop) or (
-            schedule.shaded and schedule.since_s < _SHADE_KNOWN_S
-        ):
-            found_w = (
-                max(schedule.found_w, regulator.before_search_w)
-                * self._whole_array
-                * self._efficiency
-            )
-            return max(found_w, drawn_w), schedule.since_s
-        peak_w = self._model.peak_w() if self._panel_v > self.config.min_panel_v else None
-        if peak_w is None:
-            return None, 0.0
-        return max(peak_w * self._efficiency, drawn_w), self._model.age_s
+        if self._panel_v < self.config.min_panel_v and not self.command.gate:
+            dark = self.state == "limited"  # rather than cut off by the relays
+            return 0.0 if dark else None, 0.0
+        peak_w: float | None = self.scout.known_peak_w * self._whole_array
+        age_s = 0.0 if self.scout.search else self.scout.schedule.since_s
+        if not peak_w:
+            peak_w, age_s = self._model.peak_w(), self._model.age_s
+        return (None, 0.0) if peak_w is None else (max(peak_w * self._efficiency, drawn_w), age_s)
 
     def step(self, sample: StageSample, step_s: float) -> StageCommand:
         """`step_s` is the time since the last step; a Pico's floats are too short for a clock."""
@@ -121,28 +108,23 @@ class PowerLoop:
         power_w = self._measure(sample, readings[0] * readings[1]) if readings else None
         self.power_w = power_w
         if protection.fault:
-            self.command = self._stop(protection.fault)
+            self._switchgear.trip(self.command)
+            self.command, self.held_by = self._idle("fault"), protection.fault.reason
         elif readings and power_w is not None:
             self.command = self._run(sample, readings[0], readings[1], power_w, step_s)
         return self.command
 
     def _measure(self, sample: StageSample, panel_w: float) -> float:
-        if self._backoff is None and not self.command.gate:
-            return 0.0
         if sample.bus_v is None or sample.bus_a is None:
-            return max(panel_w * self._efficiency, 0.0)
-        power_w = sample.bus_v * sample.bus_a
-        if panel_w > 0.2 * self.config.rated_w:
-            self._efficiency += 0.01 * (power_w / panel_w - self._efficiency)
-        return max(power_w, 0.0)
-
-    def _stop(self, fault: faults.Fault) -> StageCommand:
-        # The gate goes first, so that the relays open a step later with no current in them.
-        if not self.command.gate and self.relays.mask:
-            self.relays.switch(0)
-        self.held_by = fault.reason
-        self._check_s = _WELD_CHECK_S if self.config.relays else 0.0
-        return self._idle("fault")
+            power_w = panel_w * self._efficiency
+        else:
+            power_w = sample.bus_v * sample.bus_a
+            if panel_w > 0.2 * self.config.rated_w:
+                seen = min(max(power_w / panel_w, 0.5), 1.05)
+                self._efficiency += 0.01 * (seen - self._efficiency)
+        # With nothing switched on, so little is the sensor's offset, not energy to be billed.
+        switched_on = self.command.relays if self._backoff else self.command.gate
+        return power_w if power_w > (0.0 if switched_on else 0.01 * self.config.rated_w) else 0.0
 
     def _idle(self, state: str) -> StageCommand:
         self.state = state
@@ -153,20 +135,13 @@ class PowerLoop:
     ) -> StageCommand:
         self._panel_v, self.held_by = volts, None
         if sample.bus_v and not self.command.gate:
-            self.regulator.drive.set_bus(sample.bus_v)
+            self._regulator.drive.set_bus(sample.bus_v)
         ceiling_w, cause = self._protection.ceiling(sample)
         limit_w = min(self._allowed_w(step_s), ceiling_w)
-        if self.config.relays:
-            switching = self._run_relays(volts, amps, power_w, limit_w, step_s)
-            if switching:
-                return switching
-        if self._backoff:
-            manual = self._held_relays is not None
-            limited = self.relays.closed < self.config.relays
-            command = self._idle("manual" if manual else "limited" if limited else "tracking")
-        else:
+        command = self._run_relays(volts, amps, power_w, limit_w, step_s)
+        if command is None:
             headroom_w = self._protection.panel_headroom_w(volts, amps)
-            if headroom_w < limit_w - power_w and amps > self.config.trickle_a:
+            if headroom_w < limit_w - power_w:
                 ceiling_w, cause = 0.0, "the panel current limit"
             else:
                 headroom_w = limit_w - power_w
@@ -177,98 +152,68 @@ class PowerLoop:
 
     def _allowed_w(self, step_s: float) -> float:
         """The limit, lifted briefly now and then if the site lets the array measure its peak."""
-        if self.config.probe_above_limit and self.config.converter:
-            if self.state == "limited" or self._since_probe_s < 0:
-                self._since_probe_s += step_s
-            if self._since_probe_s > _PROBE_EVERY_S:
-                self._since_probe_s = -_PROBE_S
-            if self._since_probe_s < 0:
-                return NO_LIMIT_W
-        return self._limit_w
+        if not (self.config.probe_above_limit and self.config.converter):
+            return self._limit_w
+        if self.state == "limited" or self._since_probe_s < 0:
+            self._since_probe_s += step_s
+        if self._since_probe_s > _PROBE_EVERY_S:
+            self._since_probe_s = -_PROBE_S
+        return NO_LIMIT_W if self._since_probe_s < 0 else self._limit_w
 
     def _run_relays(
         self, volts: float, amps: float, power_w: float, limit_w: float, step_s: float
     ) -> StageCommand | None:
-        """A command while the relays need the stage, or None once they are as they should be."""
-        if self._settle_s > 0:
-            self._settle_s -= step_s
-            return self._idle("switching")
-        if self._daylight.is_morning(volts * amps, step_s) and self._held_relays is None:
-            self._check_s = _WELD_CHECK_S
-        mask = self._wanted_mask(power_w, limit_w, step_s)
-        if mask != self.relays.mask:
-            self._switch(mask, amps, step_s)
-            return self._idle("switching")
-        if mask:
+        """The command, unless it is the converter's turn."""
+        switchgear, panels, closed = self._switchgear, self.config.relays, self.relays.closed
+        if not panels:
             return None
-        if self._check_s > 0:
-            return self._check_for_weld(volts, step_s)
+        count = self._wanted_panels(power_w, limit_w, step_s)
+        command = switchgear.step(count, volts, amps, self.command, step_s)
+        manual = switchgear.held_mask is not None
+        if command:
+            self.state = "starting" if switchgear.checking else "switching"
+        elif self._backoff:
+            command = self._idle(
+                "manual" if manual else "limited" if closed < panels else "tracking"
+            )
+        elif not closed:
+            command = self._idle("manual" if manual else "starting")
+        else:
+            self._whole_array = panels / closed
+        return command
+
+    def _wanted_panels(self, power_w: float, limit_w: float, step_s: float) -> int:
+        closed = self.relays.closed
+        if (self._backoff or self._shedding) and self.state in ("switching", "searching"):
+            return closed
         if self._backoff:
-            return None
-        return self._idle("starting" if self._held_relays is None else "manual")
-
-    def _wanted_mask(self, power_w: float, limit_w: float, step_s: float) -> int:
-        relays, count = self.relays, self.config.relays
-        if self._check_s > 0:
-            return relays.toward_mask(0)
-        if self._backoff:
-            self._backoff.observe(relays.closed, power_w, step_s)
-            count = self._backoff.count(relays.closed, limit_w)
-        elif self._shedding and self.state == "searching":
-            count = relays.closed
-        elif self._shedding:
-            count = self._shedding.count(relays.closed, limit_w, self.available_w, step_s)
-        if self._held_relays is not None:
-            return relays.toward_mask(self._held_relays)
-        return relays.toward_count(count)
-
-    def _switch(self, mask: int, amps: float, step_s: float) -> None:
-        if self.config.converter and (self.command.gate or amps > 5 * self.config.trickle_a):
-            self._stopping_s += step_s
-            if self._stopping_s > _CURRENT_STOPS_S:
-                self._stopping_s = 0.0
-                self._protection.trip(faults.NO_RESPONSE)
-            return
-        self.relays.switch(mask)
-        self._settle_s, self._stopping_s = _CONTACTS_S, 0.0
-        self._whole_array = self.config.relays / max(self.relays.closed, 1)
-
-    def _check_for_weld(self, volts: float, step_s: float) -> StageCommand:
-        """Load whatever voltage is left with every relay open: only a panel keeps it up."""
-        self._check_s -= step_s
-        if not self.config.converter or self._check_s <= 0:
-            return self._idle("starting")
-        if not self.command.gate:
-            if volts < 1.5 * self.config.min_panel_v:
-                self._check_s = 0.0
-                return self._idle("starting")
-            self.regulator.drive.aim(0.75 * volts)
-        self.state = "starting"
-        return StageCommand(True, self.regulator.drive.duty(), 0)
+            return self._backoff.count(closed, power_w, limit_w, step_s)
+        if self._shedding:
+            return self._shedding.count(closed, limit_w, self.available_w, step_s)
+        return self.config.relays
 
     def _run_converter(
         self, volts: float, amps: float, limit_w: float, headroom_w: float, step_s: float
     ) -> StageCommand:
-        config, regulator, daylight = self.config, self.regulator, self._daylight
+        config, regulator, scout = self.config, self._regulator, self.scout
         self._model.observe(volts, amps * self._whole_array, step_s)
         if self._held_duty is not None:
             return self._ramp_duty(self._held_duty)
         if limit_w < _LEAST_FRACTION * config.rated_w:
             return self._idle("limited")
-        if not (daylight.awake or self._trace_points):
-            daylight.watch_voltage(volts, step_s)
+        if not (self._daylight.awake or self._trace_points):
+            self._daylight.watch_voltage(volts, step_s)
             return self._idle("asleep")
         resuming = not self.command.gate or self.state == "manual"
-        if resuming or (self._trace_points and not regulator.tracing):
-            regulator.start_sweep(self._trace_points)
+        if resuming or (self._trace_points and not scout.tracing):
+            scout.sweep(self._trace_points)
         duty = regulator.step(volts, amps, headroom_w, limit_w >= config.rated_w, step_s)
-        if self._trace_points and not regulator.tracing:
+        if self._trace_points and not scout.tracing:
             self._trace_points = 0
-        if not regulator.schedule.shaded:
+        if not scout.shaded:
             self._model.learn(regulator.slope, self._whole_array, step_s)
-        daylight.watch_power(volts * amps, regulator.limited, step_s)
-        searching = regulator.search is not None
-        self.state = "searching" if searching else "limited" if regulator.limited else "tracking"
+        self._daylight.watch_power(volts, amps, regulator.limited, step_s)
+        self.state = "searching" if scout.search else "limited" if regulator.limited else "tracking"
         return StageCommand(True, duty, self.relays.mask)
 
     def _ramp_duty(self, wanted: float) -> StageCommand:

@@ -25,7 +25,7 @@ class Plausibility:
     ) -> faults.Fault | None:
         """`command` is the one that was in force while these readings were taken."""
         fault = None
-        if self._is_frozen(amps, bus_a, command):
+        if self._is_frozen(volts, amps, bus_a, command):
             fault = faults.SENSOR_FROZEN
         elif self._is_welded(amps, command, step_s):
             fault = faults.RELAY_WELDED
@@ -34,7 +34,9 @@ class Plausibility:
         self._command, self._volts, self._amps, self._bus_a = command, volts, amps, bus_a
         return fault
 
-    def _is_frozen(self, amps: float, bus_a: float | None, command: StageCommand) -> bool:
+    def _is_frozen(
+        self, volts: float, amps: float, bus_a: float | None, command: StageCommand
+    ) -> bool:
         """A quiet sensor may repeat itself, but not while the current is being changed."""
         if command.relays != self._command.relays:
             self._switched = True
@@ -43,9 +45,12 @@ class Plausibility:
         if bus_a is None or bus_a != self._bus_a:
             self._bus_repeats = 0
         stirred = self._switched or command.duty != self._command.duty
-        if stirred and amps > 0.05 * self._config.max_panel_a:
+        least_a = (
+            self._config.trickle_a if volts == self._volts else 0.05 * self._config.max_panel_a
+        )
+        if stirred and amps > least_a:
             self._panel_repeats += 1
-            self._bus_repeats += 1
+            self._bus_repeats += amps > 0.05 * self._config.max_panel_a
         # At the peak the bus current hardly feels the duty, so it gets far longer.
         return self._panel_repeats > _FROZEN_STEPS or self._bus_repeats > 10 * _FROZEN_STEPS
 

@@ -122,7 +122,8 @@ class Protection:
         return (heat_w, "a hot heatsink") if heat_w < bus_w else (bus_w, "the bus current limit")
 
     def panel_headroom_w(self, volts: float, amps: float) -> float:
-        return (_FOLD_BACK * self._config.max_panel_a - amps) * volts
+        """How much more power keeps the panel current clear of its trip."""
+        return (_FOLD_BACK * self._config.max_panel_a - amps) * max(volts, self._config.min_panel_v)
 
 
 def _is_number(value: float | None) -> bool:

@@ -49,21 +49,23 @@ class RelayBackoff:
     """On a board with no converter, as many panels as fit under the limit."""
 
     def __init__(self, config: PowerConfig) -> None:
-        self.panel_w: float | None = None
+        self._panel_w: float | None = None
         self.age_s = 0.0
         self._panels = config.relays
         self._rated_panel_w = config.rated_w / config.relays
 
-    def observe(self, closed: int, power_w: float, step_s: float) -> None:
+    @property
+    def available_w(self) -> float | None:
+        return None if self._panel_w is None else self._panel_w * self._panels
+
+    def count(self, closed: int, power_w: float, limit_w: float, step_s: float) -> int:
         if closed:
-            self.panel_w, self.age_s = power_w / closed, 0.0
+            self._panel_w, self.age_s = power_w / closed, 0.0
         else:
             self.age_s += step_s
             if self.age_s > _FORGET_S:
-                self.panel_w = None
-
-    def count(self, closed: int, limit_w: float) -> int:
-        panel_w = self._rated_panel_w if self.panel_w is None else self.panel_w
+                self._panel_w = None
+        panel_w = self._rated_panel_w if self._panel_w is None else self._panel_w
         fitting = limit_w / max(panel_w, 0.01 * self._rated_panel_w)
         if fitting < closed:
             return int(fitting)

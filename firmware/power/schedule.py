@@ -3,6 +3,7 @@
 QUICK, THOROUGH = 1, 2
 
 _SOONEST_S = 1.0
+_DEEPEST_DEBT_S = 100.0  # of earnings, so that no debt puts off a search for long
 _SHADE_MEMORY_S = 600.0
 _CURRENT_MEMORY_S = 900.0
 _MOST_PATIENCE_S = 20.0
@@ -25,21 +26,22 @@ _WARY = _Habit(quick_s=3.0, thorough_s=150.0, share=0.012, savings_s=0.6)
 
 class SearchSchedule:
     def __init__(self) -> None:
-        self.shaded = False
-        self.found_w = 0.0
         self.since_s = 0.0
         self.mean_a = self.highest_a = 0.0
         self._habit = _CLEAR
         self._since_thorough_s = self._since_shade_s = self._since_move_s = 0.0
         self._credit_s = _CLEAR.savings_s
-        self._highest_w = self._lowest_v = 0.0
+        self._highest_w = self._lowest_v = self._peak_v = 0.0
 
     @property
     def wary(self) -> bool:
         return self._habit is _WARY
 
-    def note_new_peak(self) -> None:
-        self._since_move_s = 0.0
+    def note_peak(self, peak_v: float) -> None:
+        """Where a search has left the tracker."""
+        if abs(peak_v - self._peak_v) > 0.15 * peak_v:
+            self._since_move_s = 0.0
+        self._peak_v = peak_v
 
     def advance(self, amps: float, step_s: float) -> None:
         self.since_s += step_s
@@ -70,10 +72,10 @@ class SearchSchedule:
         return QUICK if self._credit_s > 0 and (dropped or waited) else 0
 
     def spend(self, cost_s: float) -> None:
-        self._credit_s = max(self._credit_s - cost_s, -0.3 * _CLEAR.thorough_s * self._habit.share - 0.1)
+        self._credit_s = max(self._credit_s - cost_s, -_DEEPEST_DEBT_S * self._habit.share)
 
-    def record(self, found_w: float, shaded: bool, thorough: bool) -> None:
-        self.found_w, self.shaded, self.since_s = found_w, shaded, 0.0
+    def record(self, shaded: bool, thorough: bool) -> None:
+        self.since_s = 0.0
         if thorough:
             self._since_thorough_s = 0.0
         if shaded:

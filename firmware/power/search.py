@@ -4,6 +4,7 @@ from firmware.power.config import PowerConfig
 from firmware.power.drive import Drive
 
 STEEPEST = 12.0  # no curve gains more than this many ratings per unit of ln V
+AT_LIMIT = 0.02  # of the rating: this near a limit counts as at it
 _LOWEST_PEAK = 0.18  # of the open-circuit voltage: one substring of four
 _HIGHEST_PEAK = 0.93
 _TOP_PEAK = 0.68  # no peak lies beyond one that is this high
@@ -36,10 +37,9 @@ class Search:
         if volts * amps > self.best_w:
             self.best_v, self.best_w = volts, volts * amps
 
-    def _lowest_useful_v(self) -> float:
-        """Below this, no current that the panels can give would beat the best so far."""
-        bound_v = self.best_w / brightest_a(self._config, self.open_circuit_v)
-        return max(bound_v, _LOWEST_PEAK * self.open_circuit_v)
+    def _lowest_useful_v(self, most_a: float) -> float:
+        """Below this, a current of `most_a` would not beat the best so far."""
+        return max(self.best_w / most_a, _LOWEST_PEAK * self.open_circuit_v)
 
 
 class Sweep(Search):
@@ -59,16 +59,22 @@ class Sweep(Search):
         drive, rated_w = self._drive, self._config.rated_w
         if drive.volts < self.open_circuit_v or amps > self._config.trickle_a:
             self._visit(volts, amps)
-        if headroom_w < 0.02 * rated_w and amps > self._config.trickle_a:
+        if headroom_w < AT_LIMIT * rated_w and amps > self._config.trickle_a:
             self.met_limit = True
             return False
         from_v = drive.volts
         safe_v = self.open_circuit_v * max(headroom_w / (STEEPEST * rated_w), 0.001)
         step_v = min(self._spacing * self.open_circuit_v, safe_v)
-        if not self.is_trace and max(from_v - step_v, 0.9 * volts) < self._lowest_useful_v():
+        lowest_v = self._lowest_useful_v(brightest_a(self._config, self.open_circuit_v))
+        if not self.is_trace and max(from_v - step_v, 0.9 * volts) < lowest_v:
             return False
         drive.aim(from_v - step_v)
         return drive.volts < from_v - 0.01 * step_v  # or else it has met the floor
+
+    def winner_v(self, noise_a: float) -> float:
+        """In light so dim that noise would pick the winner, go where most panels peak."""
+        clear = self.best_w > 20 * noise_a * self.best_v
+        return self.best_v if clear else 0.84 * self.open_circuit_v
 
     def _await_open_circuit(self, volts: float, amps: float) -> None:
         self._waited += 1
@@ -92,17 +98,15 @@ class Hop(Search):
     ) -> None:
         """`amps` is the current at the tracker's peak, and `most_a` a bound on any other."""
         super().__init__(config, drive, open_circuit_v)
-        self._home_v = drive.volts
+        self._home_v, self._home_a = drive.volts, amps
         self._visit(self._home_v, amps)
-        self._start_v = max(self.best_w / most_a, _LOWEST_PEAK * open_circuit_v, drive.floor_v)
+        self._start_v = max(self._lowest_useful_v(most_a), drive.floor_v)
         self.looks_below = self._start_v < _NEXT_PEAK_DOWN * self._home_v
         self.looks_above = self._home_v < _TOP_PEAK * open_circuit_v
-        self._end_v = _HIGHEST_PEAK * open_circuit_v
-        self._descending = False
+        self._descending = self._to_open_circuit = False
 
     def go_on_to_open_circuit(self) -> None:
-        self.looks_above = True
-        self._end_v = 2 * self.open_circuit_v
+        self.looks_above = self._to_open_circuit = True
 
     def start(self) -> None:
         self._descending = self.looks_below
@@ -111,31 +115,38 @@ class Hop(Search):
     def step(self, volts: float, amps: float, headroom_w: float) -> bool:
         self._visit(volts, amps)
         self._waited += 1
-        drive, home_v = self._drive, self._home_v
+        drive = self._drive
         if self._descending and volts > 1.25 * drive.volts and self._waited < _LONGEST_WAIT:
             return True
         self._descending = False
-        if self._waited > _LONGEST_HOP:
+        if (
+            self._to_open_circuit
+            and drive.volts > self._home_v
+            and volts * amps < 0.1 * self.best_w
+        ):
+            self.open_circuit_v, self.reached_open_circuit = volts, True
             return False
-        if self._end_v > self.open_circuit_v and drive.volts > home_v * 1.1:
-            self.reached_open_circuit = volts * amps < 0.1 * self.best_w
-            if self.reached_open_circuit:
-                self.open_circuit_v = volts
-                return False
-        next_v = max(self.best_w / max(amps, 1e-3), 1.05 * max(volts, drive.volts))
-        if _NEXT_PEAK_DOWN * home_v < next_v < _NEXT_PEAK_UP * home_v and volts < home_v:
-            if not self.looks_above:
-                return False
-            next_v = _NEXT_PEAK_UP * home_v
-        if next_v > self._end_v < self.open_circuit_v or (next_v > home_v and not self.looks_above):
+        next_v = self._next_v(volts, amps)
+        if self._to_open_circuit:
+            next_v = min(next_v, 1.5 * self.open_circuit_v)
+        elif next_v > (_HIGHEST_PEAK * self.open_circuit_v if self.looks_above else self._home_v):
             return False
         self.met_limit = (next_v - volts) * amps > headroom_w
-        drive.aim(min(next_v, self._end_v))
-        return not self.met_limit
+        drive.aim(next_v)
+        return not self.met_limit and self._waited < _LONGEST_HOP
+
+    def _next_v(self, volts: float, amps: float) -> float:
+        aimed_v, home_v = self._drive.volts, self._home_v
+        next_v = max(self.best_w / max(amps, 1e-3), 1.05 * max(volts, aimed_v))
+        if volts > home_v or not _NEXT_PEAK_DOWN * home_v < next_v < _NEXT_PEAK_UP * home_v:
+            return next_v
+        # The tracker has this stretch already, but so much more current may be a sign of shade.
+        dented = amps > 1.2 * self._home_a and aimed_v < 0.85 * home_v
+        return (0.9 if dented else _NEXT_PEAK_UP) * home_v
 
     def winner_v(self, noise_a: float) -> float:
         """Another peak must win clearly, and the tracker knows its own better than a hop can."""
-        home_w = self._home_v * self.points[0][1]
+        home_w = self._home_v * self._home_a
         better = self.best_w > home_w + 3 * noise_a * self.best_v
         elsewhere = abs(self.best_v - self._home_v) > 0.15 * self._home_v
         return self.best_v if better and elsewhere else self._home_v

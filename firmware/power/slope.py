@@ -13,7 +13,7 @@ _QUIET_STEPS = 6
 class Slope:
     def __init__(self) -> None:
         self.siemens = 0.0  # -dI/dV
-        self.noise_a = 0.0  # of one sample, the sun's flicker included
+        self.noise_a = 0.002  # of one sample, the sun's flicker included
         self.bend_v = self.bend_a = 0.0  # the newest second differences; 0 if too small to use
         self._v1 = self._v2 = self._a1 = self._a2 = 0.0
         self.restart()
@@ -21,7 +21,7 @@ class Slope:
     def restart(self) -> None:
         """Forget the slope, after a jump to another part of the curve."""
         self._settling = 3
-        self._idle = _QUIET_STEPS
+        self._idle = 0
         self._vv = self._va = 0.0
 
     @property

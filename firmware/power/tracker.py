@@ -8,7 +8,7 @@ _STEADY_HASTE = 1.1e-4  # gain x relative noise
 _CHANGING_HASTE = 6e-3  # more of it, for each unit of recent change in the current
 _SURE_GAIN = 0.12
 _DITHER_PER_ROOT_NOISE = 0.1
-LARGEST_MOVE = 0.03
+_LARGEST_MOVE = 0.03
 
 
 class Tracker:
@@ -22,27 +22,29 @@ class Tracker:
 
     def move(self, volts: float, amps: float) -> float:
         slope = self._slope
-        if slope.is_settling:
-            return 0.0
         if not slope.is_fresh:
             # The voltage ignores the dither, which it does only at open circuit.
             self.side = 1
-            return -LARGEST_MOVE
-        amps = max(amps, 2 * slope.noise_a, 1e-4)
-        self._noise = slope.noise_a / amps
+            return -_LARGEST_MOVE
+        if not slope.is_known:
+            self.side = 0
+            return 0.0
+        self._recent_a += 0.1 * (amps - self._recent_a)
+        self._earlier_a += 0.015 * (amps - self._earlier_a)
+        if amps < 20 * slope.noise_a:
+            amps = max(self._recent_a, 2 * slope.noise_a, 1e-4)
+        self._noise = min(slope.noise_a / amps, 0.1)
         rise = 1 - slope.siemens * volts / amps  # dlnP/dlnV
         doubt = 3 * slope.error_siemens * volts / amps
         sure = max(rise - doubt, 0.0) + min(rise + doubt, 0.0)
         self.side = 1 if sure < -0.6 else -1 if sure > 0.6 else 0
         gain = min(self._haste(amps) / (self._noise + 1e-6), _FASTEST_GAIN)
         move = (gain * rise + _SURE_GAIN * sure) / _SHARPNESS
-        return min(max(move, -LARGEST_MOVE), LARGEST_MOVE)
+        return min(max(move, -_LARGEST_MOVE), _LARGEST_MOVE)
 
     def _haste(self, amps: float) -> float:
         """The peak moves only when the light does, so in steady light it pays to average long."""
-        self._recent_a += 0.1 * (amps - self._recent_a)
-        self._earlier_a += 0.015 * (amps - self._earlier_a)
-        change = abs(self._recent_a - self._earlier_a) / self._recent_a - 0.5 * self._noise
+        change = abs(self._recent_a - self._earlier_a) / amps - 0.5 * self._noise
         return _STEADY_HASTE + _CHANGING_HASTE * min(max(change, 0.0), 0.08)
 
     def amplitude(self, resolution: float) -> float:

@@ -129,8 +129,8 @@ class ConverterArray:
             duty=command.duty,
             relays=[bool(command.relays >> bit & 1) for bit in range(loop.config.relays)],
             relay_operations=list(loop.relays.operations),
-            searches=loop.regulator.searches,
-            search_cost_wh=loop.regulator.search_cost_wh,
+            searches=loop.scout.searches,
+            search_cost_wh=loop.scout.cost_wh,
             curve=curve,
             peaks=peaks(curve),
         )
