@@ -1,10 +1,11 @@
 """Reading a ledger, from any thread or process, while it is being written."""
 
+import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date, tzinfo
 from decimal import Decimal
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import groupby
 from operator import add
 from pathlib import Path
@@ -19,6 +20,7 @@ from firmware.money.database import (
     Connection,
     Location,
     TooNewError,
+    error_code,
     is_damage,
     snapshot,
 )
@@ -86,7 +88,7 @@ class Books:
         rows.sort(key=lambda row: row.start_s)
         return [
             _totals(bucket_s, account, reduce(add, bucket))
-            for bucket_s, bucket in groupby(rows, lambda row: self._bucket(by, row.start_s))
+            for bucket_s, bucket in groupby(rows, lambda row: _bucket(by, row.start_s, self.zone))
         ]
 
     def runs(self, first_day: date, last_day: date) -> Iterator[Slot]:
@@ -114,13 +116,15 @@ class Books:
             raise FairsunError(f"Choose dates from {FIRST_DAY} to {LAST_DAY}.")
         return bounds_of(first_day, last_day, self.zone)
 
-    def _bucket(self, by: Resolution, start_s: int) -> int:
-        if by == "slot":
-            return start_s
-        day = day_of(start_s, self.zone)
-        if by != "day":
-            day = day.replace(month=day.month if by == "month" else 1, day=1)
-        return start_of(day, self.zone)
+
+@lru_cache(1024)
+def _bucket(by: Resolution, start_s: int, zone: tzinfo) -> int:
+    if by == "slot":
+        return start_s
+    day = day_of(start_s, zone)
+    if by != "day":
+        day = day.replace(month=day.month if by == "month" else 1, day=1)
+    return start_of(day, zone)
 
 
 def remedy(error: Exception) -> str:
@@ -128,6 +132,8 @@ def remedy(error: Exception) -> str:
         return "Install the newer Fairsun again, or move the file away and restore a backup."
     if is_damage(error):
         return "`fairsun run` saves what it can; `fairsun ledger restore` brings back a backup."
+    if error_code(error) == sqlite3.SQLITE_BUSY:
+        return "Let the restore finish, or close the program that has the file open."
     return "Check that the disk has room, and that this user may write to it."
 
 

@@ -142,9 +142,11 @@ def write_day(db: Connection, rows: Mapping[str, Row]) -> None:
 
 
 def read_days(db: Connection, start_s: int, end_s: int, account: str) -> list[Row]:
+    # Naming the days lets SQLite seek each row, where a range would read every owner's.
     query = (
-        f"SELECT * FROM {kind_of(account)}_days "
-        "WHERE start_s >= ? AND start_s < ? AND account = ? ORDER BY start_s"
+        f"SELECT * FROM {kind_of(account)}_days WHERE start_s IN "
+        "(SELECT start_s FROM site_days WHERE start_s >= ? AND start_s < ?) "
+        "AND account = ? ORDER BY start_s"
     )
     rows = [
         (values[0], values[2:-3], *values[-3:])

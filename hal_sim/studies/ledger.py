@@ -1,6 +1,5 @@
 """How much the ledger writes to the disk in a day, and how fast it answers after a year."""
 
-import random
 import time
 from collections.abc import Callable, Iterable
 from datetime import datetime
@@ -10,7 +9,6 @@ from zoneinfo import ZoneInfo
 import msgspec
 from msgspec import Struct
 
-from drivers.hal import BatteryReading
 from firmware.money.ledger import FLUSH_EVERY_S, Ledger, ledger_path
 from firmware.money.prices import SLOT_S
 from firmware.money.settings import PeriodSettings, TariffSettings
@@ -21,9 +19,9 @@ from firmware.owners.flows import Settlement
 from firmware.owners.forecast.forecaster import Forecaster
 from firmware.owners.forecast.settings import ForecastSettings
 from firmware.owners.settings import OwnerSettings, SharingSettings
-from firmware.owners.values import BatterySpec, Conditions, Measured
 from hal_sim.physics.homes import GeneratedHome
 from hal_sim.physics.sky import GeneratedSky
+from hal_sim.studies.sharing.plant import Plant
 
 ZONE = ZoneInfo("Europe/Copenhagen")
 TARIFF = TariffSettings(
@@ -56,15 +54,11 @@ class SampleBuilding:
             for seed in range(1, owners + 1)
         }
         self._sky = GeneratedSky(seed=1, cloudiness=0.4)
-        self._random = random.Random(1)
-        self._battery = BatterySpec(
-            capacity_wh=4000 * owners, max_charge_w=2000 * owners, max_discharge_w=2000 * owners
-        )
-        self._soc = 0.5
+        self._plant = Plant(battery_wh=4000 * owners, soc=0.5)
         self.community = Community(
             [OwnerSettings(name=name, solar_share=40 + n) for n, name in enumerate(self._homes)],
             SharingSettings(),
-            battery=self._battery,
+            battery=self._plant.spec,
             tariff=tariff,
             zone=ZONE,
             forecaster=forecaster,
@@ -73,32 +67,9 @@ class SampleBuilding:
     def step(self, utc_s: float, step_s: float) -> Settlement:
         available_w = 1.6 * len(self._homes) * self._sky.irradiance_w_m2(utc_s)
         demands_w = {name: home.demand_w(utc_s) for name, home in self._homes.items()}
-        load_w = sum(demands_w.values()) + self._random.uniform(50, 150)  # with the stairwell
-        self.community.request(
-            Conditions(
-                now_s=utc_s,
-                utc_s=utc_s,
-                step_s=step_s,
-                available_w=available_w,
-                demands_w=demands_w,
-                load_w=load_w,
-                battery=BatteryReading(utc_s, 0.0, self._soc),
-            )
-        )
-        plan = self.community.allot(export_limit_w=700 * len(self._homes))
-        drawn_w = plan.battery_w * self._battery.efficiency ** (-1 if plan.battery_w > 0 else 1)
-        self._soc = min(max(self._soc - drawn_w * step_s / 3600 / self._battery.capacity_wh, 0), 1)
-        return self.community.settle(
-            Measured(
-                elapsed_s=step_s,
-                solar_w=plan.solar_w,
-                available_w=available_w,
-                demands_w=demands_w,
-                grid_w=load_w - plan.solar_w - plan.battery_w,
-                battery_w=plan.battery_w,
-                soc=self._soc,
-            )
-        )
+        demands_w["stairwell"] = 50 + utc_s % 97  # no owner's, so it is common use
+        limit_w = 700 * len(self._homes)
+        return self._plant.step(self.community, utc_s, step_s, available_w, demands_w, limit_w)
 
 
 def measure(
@@ -115,6 +86,8 @@ def measure(
             ledger.record(utc_s, SLOT_S, building.step(utc_s, SLOT_S))
         ledger.seal(0.0, {})
         ledger.flush()
+    ledger.close()  # so that the history's log is not counted in the day
+    ledger = Ledger(ledger_path(folder), tariff, ZONE)
     before = _bytes_written()
     last_day_s = range(start_s + (days - 1) * _DAY_S, start_s + days * _DAY_S, int(FLUSH_EVERY_S))
     for utc_s in progress(last_day_s, "A day of flushes"):

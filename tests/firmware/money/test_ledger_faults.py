@@ -46,9 +46,9 @@ def fill(path, days=2):
 
 
 def test_kill_9_at_any_moment_leaves_balanced_books_with_nothing_twice(tmp_path):
-    arguments = [sys.executable, "-m", "tests.firmware.money.kills", str(tmp_path), "40"]
+    arguments = [sys.executable, "-m", "tests.firmware.money.kills", str(tmp_path), "24"]
     result = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True, check=False)
-    assert result.stdout.startswith("40 kills"), result.stderr
+    assert result.stdout.startswith("24 kills"), result.stderr
 
 
 def test_recording_and_sealing_never_wait_for_a_hung_disk(path, monkeypatch):

@@ -6,8 +6,14 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
+from firmware.money.settings import TariffSettings
+from firmware.money.tariff import load_tariff
+from firmware.owners.community import Community
+from firmware.owners.flows import UWH_PER_WH
 from firmware.owners.forecast.forecaster import Forecaster
 from firmware.owners.forecast.settings import ForecastSettings
+from firmware.owners.settings import SharingSettings
+from hal_sim.studies.sharing.plant import Plant
 
 ZONE = ZoneInfo("Europe/Copenhagen")
 HOUR, DAY = 3600, 86_400
@@ -82,6 +88,17 @@ def test_unknown_is_not_learned_as_zero(unknown):
     forecast = forecaster.forecast(START + 5 * DAY)
     assert forecast.demand_w["home"] == pytest.approx(next_day(evening_w, START))
     assert forecast.solar_w == pytest.approx(next_day(sun_w, START))
+
+
+def test_curtailed_output_is_not_learned_as_a_weak_array():
+    forecaster, plant, tariff = fresh(), Plant(0), load_tariff(TariffSettings(), ZONE)
+    community = Community(
+        [], SharingSettings(), battery=None, tariff=tariff, zone=ZONE, forecaster=forecaster
+    )
+    for utc_s in range(START, START + 2 * DAY, HOUR):
+        settlement = plant.step(community, utc_s, HOUR, sun_w(utc_s), {}, export_limit_w=1000)
+        assert settlement.site.solar_uwh <= 1000 * UWH_PER_WH
+    assert forecaster.forecast(START + 2 * DAY).solar_w == pytest.approx(next_day(sun_w, START))
 
 
 def test_when_the_clocks_change_people_follow_them_and_the_sun_does_not():
