@@ -11,14 +11,15 @@ from msgspec.structs import replace
 from drivers.errors import FairsunError
 from drivers.meter_settings import MeterSettings
 from drivers.modbus.settings import ModbusAddress
+from drivers.pico import PicoSettings
 from drivers.stage_buses import StageBuses
 from firmware.owners.settings import OwnerSettings
 from firmware.site.config import ArraySettings, SiteConfig
 from firmware.site.converter_settings import ConverterSettings
 from firmware.site.service import Worker
-from firmware.site.settings import InverterSettings
 from hal_sim.devices.board import SimulatedBoard
 from hal_sim.devices.modbus.server import SimulatedModbus
+from hal_sim.devices.pico import SimulatedPico
 from hal_sim.surroundings import load_surroundings
 from hal_sim.world import World
 
@@ -39,12 +40,17 @@ class SimBackend:
             for array in config.array
             if isinstance(array, ConverterSettings)
         }
+        self._picos = {
+            array.name: stack.enter_context(closing(SimulatedPico(self.world.plants[array.name])))
+            for array in config.array
+            if isinstance(array, PicoSettings)
+        }
         self._addresses: dict[str, ModbusAddress] = {}
         self._stepped_s = self._sun_set_s = time.monotonic()
         self._local_offset_s = around.start_s - self._stepped_s
         self.modbus.start()
         self.adopt(config)
-        period_s = _BOARD_STEP_S if self.boards else _MODBUS_STEP_S
+        period_s = _BOARD_STEP_S if self.world.plants else _MODBUS_STEP_S
         stack.enter_context(Worker("simulated world", self._step, period_s=period_s, hang_s=5))
 
     def adopt(self, config: SiteConfig) -> None:
@@ -71,10 +77,8 @@ class SimBackend:
     def _array(self, array: ArraySettings) -> ArraySettings:
         if isinstance(array, ConverterSettings):
             return array
-        if not isinstance(array, InverterSettings):
-            raise FairsunError(
-                f'{array.name}: `hal = "sim"` has no Pico. Simulate it as `kind = "converter"`.'
-            )
+        if isinstance(array, PicoSettings):
+            return replace(array, serial=self._picos[array.name].serial)
         model = self.world.inverters[array.name]
         address = self._serve(
             f"array {array.name}", lambda unit: self.modbus.add_inverter(unit, "sunspec", model)
@@ -114,6 +118,8 @@ class SimBackend:
             self.world.set_time(now_s + self._local_offset_s)
         for board in self.boards.values():
             board.step(step_s)
+        for pico in self._picos.values():
+            pico.step(step_s)
         self.world.step(step_s)
 
 

@@ -8,7 +8,7 @@ from firmware.site.settings import InverterSettings
 from hal_sim.physics.battery import BatteryModel
 from hal_sim.physics.converter import ConverterPlant, plant_for
 from hal_sim.physics.inverter import InverterModel
-from hal_sim.physics.panel import steady_cell_c
+from hal_sim.physics.panel import DEFAULT_MODULE, steady_cell_c
 from hal_sim.surroundings import Home, Surroundings
 
 _BATTERY_DELAY_S = 0.5
@@ -35,6 +35,9 @@ class World:
                 self.inverters[array.name] = model
             elif isinstance(array, ConverterSettings):
                 self.plants[array.name] = plant_for(array, around.seed)
+            else:
+                module = DEFAULT_MODULE.resized(array.rated_w)
+                self.plants[array.name] = ConverterPlant(module, seed=around.seed)
         self.battery = None
         if battery := config.battery:
             self.battery = BatteryModel(

@@ -15,6 +15,7 @@ _PROBE = 0.05
 class Available(NamedTuple):
     power_w: float
     age_s: float  # since it was last seen, rather than guessed
+    is_floor: bool = False  # there may be much more
 
 
 class AvailableEstimate:
@@ -50,4 +51,4 @@ class AvailableEstimate:
         if self._last_free_s is None:
             self._last_free_s = now_s
         probe_w = min(output_w + _PROBE * self._rated_w, self._rated_w)
-        return Available(max(self._last_free_w, probe_w, output_w), now_s - self._last_free_s)
+        return Available(max(self._last_free_w, probe_w, output_w), now_s - self._last_free_s, True)

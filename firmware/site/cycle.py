@@ -55,6 +55,7 @@ class SiteCycle:
                 elapsed_s=elapsed_s,
                 solar_w=balance.solar_w,
                 available_w=balance.available_w,
+                available_is_floor=any(each and each.is_floor for each in balance.arrays),
                 demands_w=_demands_w(snapshot),
                 grid_w=snapshot.grid.power_w if snapshot.grid else None,
                 battery_w=battery.power_w if battery else None,

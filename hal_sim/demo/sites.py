@@ -77,7 +77,10 @@ SITES = (
         "Maple Court",
         [
             ConverterSettings(
-                name="carport", rated_w=1200, wiring=StageWiring(relay_gpios=(17, 27, 22, 5))
+                name="carport",
+                probe_above_limit=True,
+                rated_w=1200,
+                wiring=StageWiring(relay_gpios=(17, 27, 22, 5)),
             ),
             inverter(23_000),
         ],
@@ -102,6 +105,7 @@ SITES = (
 
 GRID = GridSettings(
     name="Orchard Lane",
+    reports=True,
     constraint=(ConstraintSettings(id=TRANSFORMER, capacity_w=TRANSFORMER_W),),
     site=tuple(SiteEntry(name=s.name, constraint=TRANSFORMER, rated_w=s.rated_w) for s in SITES),
 )

@@ -79,6 +79,8 @@ class Campaign:
             slowest_s = max(slowest_s, unsafe_s + 1)
             unsafe_s = 0 if fault.is_safe() else unsafe_s + 1
         fault.switch(False)
+        if (loop := self._virtual.converters[0].loop).latched:
+            loop.clear_fault()  # as the person who mended it would
         return Trial(name, fault.deadline_s, slowest_s, self._wait(_RECOVERY_S, self._is_well))
 
     def _wait(self, most_s: int, condition: Callable[[], bool]) -> float | None:

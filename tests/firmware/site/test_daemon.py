@@ -189,3 +189,11 @@ def test_a_port_in_use_names_the_setting(tmp_path, command):
         result = fairsun(command, write_site(tmp_path, inverter(), port=taken.getsockname()[1]))
     assert result.exit_code == 1
     assert "`port` under [web]" in result.output
+
+
+def test_a_simulated_pico_takes_the_sites_limit(tmp_path, spawn):
+    port = free_port()
+    pico = '[[array]]\nkind = "pico"\nname = "shed"\nrated_w = 300\n'
+    spawn("run", write_site(tmp_path, pico, export(100), port=port))
+    wait_until(lambda: (site_status(port) or {}).get("solar_w") == pytest.approx(100, abs=5), 60)
+    assert site_status(port)["arrays"][0]["state"] == "limited"

@@ -53,7 +53,7 @@ def test_it_soon_shows_lending_charging_and_a_binding_limit():
     assert len(status.owners) >= 6
     assert any(owner.lend_w > 100 for owner in status.owners)
     assert status.battery.power_w < -100
-    console = Console(record=True, width=80, quiet=True)
+    console = Console(record=True, width=80)
     console.print(render(town, "http://127.0.0.1:1"))
     assert "by transformer T1" in console.export_text()
 

@@ -1,0 +1,35 @@
+import re
+import runpy
+import shlex
+
+import click
+import pytest
+
+from firmware.cli._main import main
+from tests.support import ROOT
+
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
+
+
+def test_the_configuration_reference_is_current():
+    generator = runpy.run_path(ROOT / "docs/make_configuration.py")
+    assert generator["PAGE"].read_text() == generator["page"](), "run: make docs"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_command_and_option_in_an_example_exists():
+    text = "\n".join(page.read_text() for page in PAGES)
+    examples = re.findall(r"(?:^|`|sudo )fairsun ([a-z][^`\n#|]*)", text, re.MULTILINE)
+    assert len(examples) > 30
+    for example in examples:
+        command, words = main, shlex.split(example.rstrip("\\"))
+        while isinstance(command, click.Group) and words and words[0].isalpha():
+            command = command.get_command(None, words.pop(0))
+            assert command, example
+        options = {name for each in command.params for name in (*each.opts, *each.secondary_opts)}
+        assert {w for w in words if w.startswith("--")} <= options | {"--help"}, example
