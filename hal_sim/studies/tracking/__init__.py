@@ -1,0 +1,1 @@
+"""The tracking benchmark: Fairsun's power loop beside the textbook trackers."""

@@ -1,0 +1,82 @@
+"""How well a limit is held, and how well the power that it hides is known."""
+
+from collections.abc import Iterable, Sequence
+from time import process_time
+
+import numpy as np
+
+from drivers.stage_values import StageSample
+from firmware.power.config import STEP_S
+from firmware.power.loop import PowerLoop
+from hal_sim.physics.panel import Module
+from hal_sim.studies.tracking.rig import config_for, lit_curves, plant_of
+from hal_sim.studies.tracking.scenarios import Moment, steps
+
+HELD_FRACTIONS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8)
+STEPPED_FRACTIONS = (0.3, 0.8, 0.5, 0.4, 0.7, 0.3, 0.6, 0.5, 0.8, 0.3, 0.4, 0.6, 0.7)
+
+_STEP_EVERY_S = 45.0
+_SETTLED_BAND = 0.02  # of the rating
+_SETTLED_FOR_S = 0.5
+_MEAN_STEPS = 4  # as the array reports it; on a steep curve one duty step is wider than the band
+_WATCH_STEP_S = 3.0
+_TIMED_STEPS = 20_000
+
+
+class LimitRun:
+    """Bus power at every scored step, under limits taken in turn from `fractions` of the rating."""
+
+    def __init__(
+        self, module: Module, moments: Iterable[Moment], fractions: Sequence[float], seed: int = 0
+    ) -> None:
+        self._config = config = config_for(module)
+        loop, plant = PowerLoop(config), plant_of(module, config, seed)
+        self._inputs: list[tuple[float, StageSample]] = []
+        rows = []
+        for step, (moment, curves) in enumerate(lit_curves(module, moments)):
+            limit_w = config.rated_w * fractions[step // steps(_STEP_EVERY_S) % len(fractions)]
+            plant.set_curves(curves)
+            plant.step(STEP_S)
+            loop.set_limit(limit_w)
+            sample = plant.sample()
+            plant.apply(loop.step(sample, STEP_S))
+            if step < _TIMED_STEPS:
+                self._inputs.append((limit_w, sample))
+            if moment.scored:
+                # An estimate of "unknown" is scored as wholly wrong.
+                rows.append((limit_w, plant.bus_power_w, plant.available_w, loop.available_w or 0))
+        self.limit_w, self.power_w, self.available_w, self.estimate_w = np.array(rows).T
+        self.binding = self.available_w > self.limit_w
+
+    def errors_pct(self) -> list[float]:
+        """Of the rating, at each step while the limit binds."""
+        errors = np.abs(self.power_w - self.limit_w)[self.binding] / self._config.rated_w
+        return list(100 * errors)
+
+    def available_errors_pct(self) -> list[float]:
+        """Of the true available power, at each step while the limit binds."""
+        ratios = self.estimate_w[self.binding] / self.available_w[self.binding]
+        return list(100 * np.abs(ratios - 1))
+
+    def settling_s(self) -> list[float]:
+        """For each change to a limit that binds, the time until the power is and stays at it."""
+        window, watch = steps(_SETTLED_FOR_S), steps(_WATCH_STEP_S)
+        mean_w = np.convolve(self.power_w, np.ones(_MEAN_STEPS) / _MEAN_STEPS)[: len(self.limit_w)]
+        inside = np.abs(mean_w - self.limit_w) <= _SETTLED_BAND * self._config.rated_w
+        times_s = []
+        for start in np.flatnonzero(np.diff(self.limit_w)) + 1:
+            if self.binding[start : start + watch].sum() == watch:
+                ends = (
+                    end for end in range(start, len(inside)) if inside[end : end + window].all()
+                )
+                times_s.append(round(float(next(ends, len(inside)) - start) * STEP_S, 2))
+        return times_s
+
+    def step_us(self) -> float:
+        """Processor time for one control step, from replaying this run's samples."""
+        loop = PowerLoop(self._config)
+        started_s = process_time()
+        for limit_w, sample in self._inputs:
+            loop.set_limit(limit_w)
+            loop.step(sample, STEP_S)
+        return 1e6 * (process_time() - started_s) / len(self._inputs)
