@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from firmware.traces.arrays import Bools, Floats, Ints
 from firmware.traces.sheet import SHAPE, Column
 
-_LONGEST = 70
+_LONGEST = 80
 _MONTHS = [
     re.compile(rf"(?:{names})[^\W\d]{{0,7}}", re.I)
     for names in [
@@ -57,7 +57,7 @@ _LOOSE_TIME = rf"(?P<hour>00?)(?:[.-](?P<minute>00)(?:[.-]{_SECONDS})?)?(?:{_HAL
 _PACKED_TIME = rf"(?P<hour>00):?(?P<minute>00)(?::?{_SECONDS})?"
 _ZONE = (
     r"(?: ?(?:utc|gmt)?(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?"
-    rf"(?: ?\(?(?P<zone>{'|'.join(_ZONE_HOURS)})\)?)?(?: ?[\[(][\w /]+[\])])?"
+    rf"(?: ?\(?(?P<zone>{'|'.join(_ZONE_HOURS)})\)?)?(?: ?[\[(][\w /]+[\])]| dst)?"
 )
 _FORMS = [
     *(f"{_WEEKDAY}{date}(?:(?:[t_]|,? | at | - ){_TIME}{_ZONE})?" for date in _DATES),

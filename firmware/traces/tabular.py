@@ -8,18 +8,18 @@ import numpy as np
 
 from firmware.traces import words
 from firmware.traces.arrays import Floats, Ints
-from firmware.traces.clock import DAY_S, FileClock
+from firmware.traces.clock import FileClock
 from firmware.traces.context import Context, NoReadingsError, counted, quoted
 from firmware.traces.grouping import find_keys, group_rows
 from firmware.traces.layout import Block, find_blocks
 from firmware.traces.numbers import Numbers, is_number, read_numbers
+from firmware.traces.placing import find_clock, place_rows
 from firmware.traces.series import Series
 from firmware.traces.sheet import Column, Sheet
 from firmware.traces.timeline import Timeline, read_timeline
 from firmware.traces.trace import Quantity
 from firmware.traces.units import Unit, cell_unit, find_unit, implied_unit, is_unit
 from firmware.traces.unnamed import preamble_unit, supply_unit
-from firmware.traces.zones import infer_clock, skipped, to_utc, zone_clock
 
 _NO_READING = (-9999, -9999.9, -99999)  # loggers' marks for one
 
@@ -49,10 +49,10 @@ def _read_block(block: Block, context: Context) -> tuple[list[Series], FileClock
     keys = find_keys(block, labels, whole, time_s)
     numbers = {at: _read_column(block, at, context) for at in numeric if at not in keys}
     groups = group_rows(block, keys, time_s, context)
-    clock, groups = _clock(timeline, groups, list(numbers.values()), context)
+    clock, groups = find_clock(timeline, groups, list(numbers.values()), context)
     series: list[Series] = []
     for rows in filter(len, groups):
-        start_s, end_s = _place(timeline, rows, clock)
+        start_s, end_s = place_rows(timeline, rows, clock)
         lines = block.body.lines[rows]
         frame = Series(
             "", None, start_s, end_s, start_s, lines, timeline.marks_ends, timeline.on_change
@@ -108,12 +108,17 @@ def _holds_numbers(column: Column, heading: str) -> bool:
 
 
 def _is_identity(block: Block, position: int, time_s: Floats) -> bool:
-    """Whole numbers under `meter id` are names. Under `house` they are only if times repeat."""
-    heading = block.headings[position]
-    if not (words.IDENTITY.are_all_of(heading) and _is_bare_whole(block, position)):
+    """Whole numbers under `meter id` are names. Others may be if there is one for each series."""
+    heading, texts = block.headings[position], block.body.columns[position].texts[1:]
+    if not _is_bare_whole(block, position):
         return False
-    count = len(block.body.columns[position].texts) - 1
-    return words.SERIAL.within(heading) or count <= 1.5 * len(time_s) / len(np.unique(time_s))
+    if words.SERIAL.within(words.plain(heading).rpartition(" ")[2]):
+        return True
+    measured = any(kind.within(heading) for kind in (words.ENERGY, words.VALUE, words.COUNTER))
+    long = min(map(len, texts)) >= 5 or re.search(r"\w{3}id$", words.plain(heading))
+    if not (words.IDENTITY.are_all_of(heading) or (long and not measured)):
+        return False
+    return len(texts) <= 1.5 * len(time_s) / len(np.unique(time_s))
 
 
 def _is_bare_whole(block: Block, position: int) -> bool:
@@ -122,70 +127,14 @@ def _is_bare_whole(block: Block, position: int) -> bool:
     return not find_unit(block.headings[position]) and all(map(whole, texts))
 
 
-def _clock(
-    timeline: Timeline, groups: list[Ints], numbers: list[Numbers], context: Context
-) -> tuple[FileClock, list[Ints]]:
-    """The file's clock, and the groups without rows that only pad an hour which it skips."""
-    local_s, zone, ends = timeline.local_s, timeline.zone, timeline.marks_ends
-    if timeline.offset_s is not None:
-        own = FileClock.from_offsets(local_s - timeline.offset_s, timeline.offset_s)
-        return zone_clock(zone, local_s) if zone else own, groups
-    used = np.zeros(len(local_s), bool)
-    for column in numbers:
-        used |= np.abs(column.values) > 0
-    if zone is None:
-        rows = max(groups, key=len)
-        clock = infer_clock(local_s[rows], ends=ends)
-        if len(clock.changes_s) and (used & skipped(local_s, clock, ends=ends)).any():
-            clock = FileClock(known=False)
-        return clock, groups
-    clock = zone_clock(zone, local_s)
-    never = skipped(local_s, clock, ends=ends)
-    if (never & used).any() and (local_s % DAY_S).any():
-        context.note(
-            f"There are readings in the hour that {zone} skips in spring, so all times are read "
-            "as its standard time. If that is wrong, check --timezone."
-        )
-        return FileClock(clock.offsets_s.min(keepdims=True)), groups
-    return clock, [rows[used[rows] | ~never[rows]] for rows in groups]
-
-
-def _place(timeline: Timeline, rows: Ints, clock: FileClock) -> tuple[Floats, Floats | None]:
-    """One series' times in UTC, and its ends if the file gives them."""
-    local_s = timeline.local_s[rows]
-    if timeline.offset_s is None:
-        start_s = to_utc(local_s, clock, ends=timeline.marks_ends)
-    else:
-        start_s = local_s - timeline.offset_s[rows]
-    if timeline.length_s is None:
-        return start_s, None
-    length_s = timeline.length_s[rows]
-    # An end of 00:14, or on the last day of a month, means through that minute or day.
-    order = np.argsort(local_s, kind="stable")
-    short_s = np.diff(local_s[order]) - length_s[order[:-1]]
-    for tick_s in (1e-3, 1, 60, DAY_S):
-        if 2 * np.count_nonzero(np.abs(short_s - tick_s) < 1e-4) > len(short_s):
-            length_s = length_s + tick_s
-    usable = length_s >= 1
-    if not usable.any():
-        return start_s, None
-    length_s = np.where(usable, length_s, np.median(length_s[usable]))
-    if timeline.offset_s is not None:
-        return start_s, start_s + length_s
-    by_clock_s = clock.utc_s(local_s + length_s)
-    trusted = (length_s >= DAY_S) | (
-        (by_clock_s >= start_s + 1) & (by_clock_s < start_s + length_s)
-    )
-    return start_s, np.where(trusted, by_clock_s, start_s + length_s)
-
-
 def _name(
     block: Block, position: int, row: int, keys: list[int], labels: list[int], several: bool
 ) -> str:
     heading = block.headings[position] or f"column {position + 1}"
     generic = words.VALUE.are_all_of(heading)
     if generic and not keys:
-        keys = [at for at in labels if words.IDENTITY.are_all_of(block.headings[at])][:1]
+        named = [at for at in labels if words.IDENTITY.are_all_of(block.headings[at])]
+        keys = [at for at in named if not block.body.columns[at][row].isdigit()][:1]
     parts = [block.body.columns[at][row] for at in keys]
     return " ".join(filter(None, [*parts, heading] if several else parts)) or heading
 
@@ -221,7 +170,9 @@ def _named_unit(block: Block, position: int, row: int, labels: list[int]) -> Uni
     unit = unit or next(filter(None, (find_unit(cell) for cell in cells if len(cell) > 2)), None)
     if unit and unit.quantity is Quantity.POWER:
         is_peak = not unit.summed and words.EXTREME.within(heading)
-        if is_peak or re.search(r"\b(?:cost|reactive|gas)\b", words.plain(heading)):
+        if is_peak or (
+            unit.summed and re.search(r"\b(?:cost|reactive|gas)\b", words.plain(heading))
+        ):
             return Unit(unit.symbol, Quantity.OTHER)
     return unit
 

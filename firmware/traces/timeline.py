@@ -11,11 +11,12 @@ from firmware.traces.arrays import Floats, Ints
 from firmware.traces.clock import DAY_S
 from firmware.traces.context import Context, quoted
 from firmware.traces.dates import date_order, to_days
+from firmware.traces.day_times import as_times_of_day, midnight_as_end, slot_times
 from firmware.traces.layout import Block
-from firmware.traces.reshape import as_floats
 from firmware.traces.sheet import Column
 from firmware.traces.stamps import Stamps, has_date, is_stamp, parse_stamps
-from firmware.traces.zones import chosen_zone, common_clocks, find_zone, zone_clock
+from firmware.traces.units import find_unit
+from firmware.traces.zones import chosen_zone, find_zone
 
 _NAMED_ZONE = re.compile(
     r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[\w/-]+"
@@ -62,22 +63,36 @@ def read_timeline(block: Block, context: Context) -> Timeline:
     days = date.per_row(to_days(date.stamps, order))
     clock = times[0] if times and not date.has_times else date
     time_s = _time_of_day(clock, lines, context)
-    slots = {at for at, heading in enumerate(block.headings) if words.SLOT.are_all_of(heading)}
-    slots = {at for at in slots if block.body.columns[at].mostly(re.compile(r"\d{1,3}").fullmatch)}
+    slots = _slot_columns(block) - positions
     if slots and not clock.has_times and len(lines) >= 2 * (len(date.column.texts) - 1):
-        time_s = _slot_times(block.body.columns[min(slots)], days, zone, lines, context)
+        time_s = slot_times(block.body.columns[min(slots)], days, zone, lines, context)
     elif clock is not date:
-        time_s = _midnight_as_end(time_s, days)
+        time_s = midnight_as_end(time_s, days)
     local_s = days * DAY_S + time_s
     offset_s = _offsets(clock, date.heading, lines, context)
     end = _end_source(date, clock, dates + times)
     length_s = _lengths(end, order, local_s, offset_s) if end else None
-    marks_ends = clock.is_end or bool((time_s == DAY_S).any())
-    if context.options.stamps:
-        marks_ends = context.options.stamps == "end"
+    marks_ends = length_s is None and _marks_ends(clock, time_s, local_s, context)
+    durations = {at for at, heading in enumerate(block.headings) if _is_duration(heading)}
+    if length_s is None and len(durations) == 1 and not marks_ends:
+        length_s = _durations(block.body.columns[min(durations)], local_s)
     on_change = words.CHANGES.within(date.heading)
-    marks_ends = marks_ends and length_s is None
-    return Timeline(local_s, offset_s, length_s, zone, marks_ends, on_change, positions | slots)
+    positions |= slots | durations
+    return Timeline(local_s, offset_s, length_s, zone, marks_ends, on_change, positions)
+
+
+def _slot_columns(block: Block) -> set[int]:
+    small = re.compile(r"\d{1,3}").fullmatch
+    columns = enumerate(zip(block.headings, block.body.columns, strict=True))
+    return {
+        at
+        for at, (heading, column) in columns
+        if words.SLOT.are_all_of(heading) and column.mostly(small)
+    }
+
+
+def _is_duration(heading: str) -> bool:
+    return words.DURATION.within(heading) and not find_unit(heading)
 
 
 def _sources(block: Block) -> tuple[list[_Source], list[_Source], set[int]]:
@@ -85,20 +100,14 @@ def _sources(block: Block) -> tuple[list[_Source], list[_Source], set[int]]:
     dates: list[_Source] = []
     times: list[_Source] = []
     positions = set()
-    for position, (heading, column) in enumerate(
-        zip(block.headings, block.body.columns, strict=True)
-    ):
-        if words.DURATION.within(heading) and not column.mostly(has_date):
-            positions.add(position)
-            continue
-        if words.TIME.within(heading) and _is_day_fraction(column, heading):
-            minutes = np.round(np.nan_to_num(as_floats(column.texts)) * 1440).astype(int).tolist()
-            column = column.rewritten(["", *(f"{m // 60}:{m % 60:02}" for m in minutes[1:])])
-        if column.mostly(is_stamp):
+    for position, heading in enumerate(block.headings):
+        column = as_times_of_day(block.body.columns[position], heading)
+        if column.mostly(has_date) or (column.mostly(is_stamp) and not _is_duration(heading)):
             positions.add(position)
             source = _Source(heading, column, parse_stamps(column))
             (dates if column.mostly(has_date) else times).append(source)
-    # A report's own dates, the same on every row, are not the readings'.
+    # When a row was revised, or the report's own dates, are not the readings' times.
+    dates = [source for source in dates if not words.BOOKKEEPING.within(source.heading)] or dates
     variety = max(len(source.column.texts) - 1 for source in dates)
     dates = [source for source in dates if 2 * (len(source.column.texts) - 1) >= variety]
     dates.sort(key=lambda s: (not s.column.codes.all(), s.is_end, not _is_absolute(s)))
@@ -106,10 +115,35 @@ def _sources(block: Block) -> tuple[list[_Source], list[_Source], set[int]]:
     return dates, times, positions
 
 
-def _is_day_fraction(column: Column, heading: str) -> bool:
-    if not re.fullmatch(r"(?:(?:start|end) )?(?:time|uhrzeit|tijd)", words.plain(heading)):
+def _marks_ends(clock: _Source, time_s: Floats, local_s: Floats, context: Context) -> bool:
+    if context.options.stamps:
+        return context.options.stamps == "end"
+    if clock.is_end or (time_s == DAY_S).any():
+        return True
+    first_s, last_s = local_s.min(), local_s.max()
+    if last_s % DAY_S or last_s - first_s < DAY_S / 2 or words.START.within(clock.heading):
         return False
-    return len(column.texts) > 2 and bool((as_floats(column.texts[1:200]) <= 1).all())
+    if 0 < first_s % DAY_S == local_s[local_s > first_s].min() - first_s <= 3600:
+        context.note(
+            "The times run from just after midnight to midnight, so they are taken as the ends of "
+            "intervals. If they are starts, give --stamps start."
+        )
+        return True
+    return False
+
+
+def _durations(column: Column, local_s: Floats) -> Floats | None:
+    """From `15`, `900` or `PT15M`, in whichever unit makes most rows end as the next starts."""
+    digits = (re.fullmatch(r"\D*(\d{1,7})\D*", text) for text in column.texts)
+    amounts = np.array([float(found[1]) if found else np.nan for found in digits])[column.codes]
+    distinct_s, firsts = np.unique(local_s, return_index=True)
+    for unit_s in (60, 1, 3600):
+        if (
+            2 * np.count_nonzero(np.diff(distinct_s) == amounts[firsts[:-1]] * unit_s)
+            >= len(firsts) - 1
+        ):
+            return np.asarray(amounts * unit_s)
+    return None
 
 
 def _says_utc(heading: str) -> bool:
@@ -147,39 +181,6 @@ def _time_of_day(source: _Source, lines: Ints, context: Context) -> Floats:
             f"{quoted(source.column[row])} is not a time of day. Mend it.", lines[row]
         )
     return time_s
-
-
-def _midnight_as_end(time_s: Floats, days: Floats) -> Floats:
-    """A day that runs from 00:15 to 00:00 ends at 24:00."""
-    late_before = np.append(False, (time_s[:-1] >= DAY_S / 2) & (days[:-1] == days[1:]))
-    closes_day = (time_s == 0) & late_before & np.append(days[1:] > days[:-1], True)
-    opens_day = (time_s == 0) & ~closes_day
-    return np.where(closes_day, DAY_S, time_s) if closes_day.sum() > opens_day.sum() else time_s
-
-
-def _slot_times(
-    column: Column, days: Floats, zone: tzinfo | None, lines: Ints, context: Context
-) -> Floats:
-    """Start times from the numbers of a day's hours, half hours or quarters."""
-    slots = as_floats(column.texts)[column.codes]
-    if not (slots <= 300).all():
-        row = (slots <= 300).argmin()
-        raise context.error(f"{quoted(column[row])} is not an hour's number. Mend it.", lines[row])
-    slots = slots - min(slots.min(), 1)
-    step_s = next(s for s in (3600, 1800, 900, 300) if slots.max() * s < 25 * 3600 or s == 300)
-    elapsed_s = slots * step_s
-    # On a day with an hour more or less they count the time since midnight, not the clock.
-    distinct, which = np.unique(days, return_inverse=True)
-    lengths_s = np.zeros(len(distinct))
-    np.maximum.at(lengths_s, which, elapsed_s + step_s)
-    midnights_s = distinct * DAY_S
-    for clock in [zone_clock(zone, midnights_s)] if zone else common_clocks(midnights_s):
-        true_s = clock.utc_s(midnights_s + DAY_S) - clock.utc_s(midnights_s)
-        odd = ((true_s != DAY_S) & (true_s == lengths_s))[which]
-        if odd.any():
-            shown_s = clock.local_s(clock.utc_s(days * DAY_S) + elapsed_s) - days * DAY_S
-            return np.where(odd, shown_s, elapsed_s)
-    return elapsed_s
 
 
 def _offsets(source: _Source, heading: str, lines: Ints, context: Context) -> Floats | None:

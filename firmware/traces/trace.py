@@ -67,7 +67,7 @@ class Channel:
     def means(self, edges_s: Floats) -> Floats:
         """The mean between neighbouring edges; NaN where there are no data at all."""
         amounts, covered_s = self.integrate(edges_s)
-        return amounts / np.where(covered_s > 1e-6, covered_s, np.nan)
+        return np.asarray(amounts / np.where(covered_s > 1e-6, covered_s, np.nan))
 
     def interpolate(self, times_s: Floats) -> Floats:
         """Straight lines through the values, each placed at its interval's start. Bridges gaps."""

@@ -35,10 +35,10 @@ _SPELLINGS = [
         (r"kilo[ -]?(?=watt)", "k"),
         (r"mega[ -]?(?=watt)", "M"),
         (r"watts?[ _-]?(?:hours?|stunden?|uur|heures?)", "Wh"),
-        (r"watts?(?![a-z])", "W"),
+        (r"watt(?:s|age)?(?![a-z])", "W"),
         (r"квт", "kW"),
         (r"вт(?![а-тф-цш-я])", "W"),  # noqa: RUF001
-        (r"(?<=w)[ ·*.-]?(?:h|hrs?|ч)(?![a-z])", "h"),
+        (r"(?<=w)[ ·*.-]?(?:hs?|hrs?|ч)(?![a-z])", "h"),
         (r"(?<![a-z0-9])k[ _](?=wh?(?![a-z]))", "k"),
     ]
 ]
@@ -95,7 +95,8 @@ def is_unit(text: str) -> bool:
 
 def implied_unit(heading: str) -> Unit | None:
     """The usual unit of a quantity that is named without one."""
-    if words.NOT_ELECTRICITY.within(heading):
+    is_peak = words.EXTREME.within(heading) and words.POWER.within(heading)
+    if is_peak or words.NOT_ELECTRICITY.within(heading):
         return _OTHER
     if words.IRRADIANCE.within(heading):
         return find_unit("W/m2")

@@ -28,18 +28,21 @@ class Words:
 
 TIME = Words(
     r"""\w*date\w* \w*time\w* \w*datum \w*zeit\w* tijd\w* fecha data dato tid\w* horodat\w+ day ts
-    epoch unix\w* utc start\w* end period changed updated"""
+    epoch unix\w* utc start\w* end period changed updated klok\w+"""
 )
 START = Words(r"start\w* begin\w* from von van debut inicio desde od fra")
-END = Words(r"end(?:ing|time|date)? until till? to bis ende eind\w* tot fine? hasta do horodate")
-DURATION = Words(r"duration length resolution pas dauer duur")
+END = Words(
+    r"end(?:ing|time|date)? stop until till? to bis ende eind\w* tot fine? hasta do horodate"
+)
+BOOKKEEPING = Words(r"updated? revis\w+ created modified exported published inserted")
+DURATION = Words(r"duration length resolu\w+ pas dauer duur")
 YEAR = Words("year yr jahr jaar annee ano anno")
 MONTH = Words("month mo monat maand mois mes mese")
 DAY = Words("day dy tag dag jour dia giorno")
 HOUR = Words("hour.of.day hour hr he ending hora ora heure stunde uur godzina")
 MINUTE = Words("minute min minuto minuut")
 SLOT = Words(
-    rf"{HOUR.pattern} settlement trading (?:period|periodo|interval|slot)(?:.(?:number|no))?"
+    rf"{HOUR.pattern} time settlement trading (?:period|periodo|interval|slot)(?:.(?:number|no))?"
 )
 CHANGES = Words("last.(?:changed|updated)")  # Home Assistant writes a row only for a change
 
@@ -48,11 +51,11 @@ TOTAL = Words(
     max(?:imum)? min(?:imum)? итого 合计 合計"""
 )
 SERIAL = Words(
-    "id serial number no nr code nmi mpan mprn cups ean prm pod lclid dataid identifiant"
+    "u?id serial number no nr code nmi mpan mprn cups ean prm pod lclid dataid identifiant"
 )
 IDENTITY = Words(
     f"""{SERIAL.pattern} entity statistic home house household flat apartment dwelling building site
-    customer owner account sensor device inverter array meter channel register name"""
+    customer owner account sensor device inverter array meter channel register name table"""
 )
 REMARK = Words(
     r"""quality status flags? notes? remarks? comments? estimated? validation method\w* metodo\w*

@@ -229,6 +229,17 @@ LAYOUTS = {
         {"kWh": 7.5},
         ("2024-01-01T00:00:00", "2024-01-01T02:00:00"),
     ),
+    "serial numbers, a revision time and a zone in columns": (
+        "meter_uid,tunnus,updated,start,Volume,Unit,zone\n12,643000,2024-02-01T10:00:00Z,1/15/24 0:00,0.5,kWh,US/Pacific\n"
+        "12,643000,2024-02-01T10:01:00Z,1/15/24 1:00,0.2,kWh,US/Pacific",
+        {"Volume": 0.7},
+        ("2024-01-15T00:00:00-08:00", "2024-01-15T02:00:00-08:00"),
+    ),
+    "stated durations": (
+        "Start,Duration,kW\n2024-01-15 00:00,60,1\n2024-01-15 01:00,15,4\n2024-01-15 05:00,15,8",
+        {"kW": 4},
+        ("2024-01-15T00:00:00", "2024-01-15T05:15:00"),
+    ),
     "a portal's JSON": (
         json.dumps(
             {

@@ -151,6 +151,21 @@ def test_a_day_may_end_with_its_own_midnight(tmp_path, midnight):
     )
 
 
+@pytest.mark.parametrize(
+    "times", ["00.00 01.00 02.00", "00-01 01-02 02-03", "0 100 200", "0 0.041667 0.083333", "1 2 3"]
+)
+def test_ways_of_writing_the_time_beside_a_date(tmp_path, times):
+    rows = (f"2024-01-15,{time},2" for time in times.split())
+    channel = only(read(tmp_path, "\n".join(["Date,Time,kW", *rows])))
+    assert (channel.start, channel.end) == ("2024-01-15T00:00:00", "2024-01-15T03:00:00")
+
+
+def test_times_from_just_after_midnight_to_midnight_are_ends(tmp_path):
+    summary = read(tmp_path, series("kWh", USE * 3, start="2024-01-15T01:00"))
+    assert only(summary).start == "2024-01-15T00:00:00"
+    assert "--stamps start" in summary.notes[0]
+
+
 def test_the_user_may_say_that_times_mark_ends(tmp_path):
     assert only(read(tmp_path, series("kWh", USE), stamps="end")).start == "2024-01-14T23:00:00"
 

@@ -128,7 +128,7 @@ def test_sampled_margins_hold_and_meet_the_precision():
         assert margins.max() <= 0.05 * plan.saving / len(homes)
         scores.append((savings(plan) - savings(exact)) / margins)
         assert plan.breakaways[-1].gain == pytest.approx(exact.breakaways[-1].gain, rel=0.1)
-    assert np.abs(scores).max() < 1
+    assert np.count_nonzero(np.abs(scores) > 1) <= 1  # one run in a hundred may miss
     # A margin for all 15 homes at 99 % is 3.4 standard errors: neither padded nor flattering.
     assert np.sqrt(np.mean(np.square(scores))) * 3.4 == pytest.approx(1, abs=0.25)
 
