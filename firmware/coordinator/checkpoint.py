@@ -20,7 +20,7 @@ _NAME = "levels.json"
 class _Saved(msgspec.Struct):
     version: int
     utc_s: float
-    levels: dict[str, tuple[Amount, Amount]]
+    constraints: dict[str, tuple[Amount, Amount]]
 
 
 def save_checkpoint(coordinator: Coordinator, state_dir: Path) -> None:
@@ -43,4 +43,4 @@ def load_checkpoint(coordinator: Coordinator, state_dir: Path) -> None:
         return
     # A checkpoint from the future means that the clock is wrong, and its age unknown.
     if saved.version == FORMAT_VERSION and (age_s := time.time() - saved.utc_s) >= 0:
-        coordinator.resume(saved.levels, age_s=age_s)
+        coordinator.resume(saved.constraints, age_s=age_s)

@@ -23,7 +23,7 @@ RESUME_WITHIN_S = 600.0  # after that, the loads may have changed too much
 _FAIRNESS_REPORT_S = 5.0
 
 Checkpoint = dict[str, tuple[float, float]]
-"""For each constraint, a safe level and the capacity at which it was safe."""
+"""For each constraint, what its sites could safely be allowed in all, and its capacity then."""
 
 
 class _Round(NamedTuple):
@@ -85,11 +85,14 @@ class Coordinator:
 
     def checkpoint(self) -> Checkpoint:
         """What a restart needs to carry on without a dip; empty unless prices are going out."""
-        if self._pricing is None:
+        if (pricing := self._pricing) is None:
             return {}
-        levels, now = self._pricing.safe_levels.tolist(), self._round.balance
-        rows = zip(self._layout.tree.ids, levels, now.capacity_w.tolist(), strict=True)
-        return {name: (level, capacity_w) for name, level, capacity_w in rows}
+        now, ids = self._round.balance, self._layout.tree.ids
+        allowed_w = pricing.safe_levels * now.installed_w
+        return {
+            ids[node]: (float(allowed_w[node]), float(now.capacity_w[node]))
+            for node in np.flatnonzero(self._gauges.sensed)
+        }
 
     def resume(self, checkpoint: Checkpoint, *, age_s: float) -> None:
         self._resumable = (checkpoint, self._clock() - age_s + RESUME_WITHIN_S)
@@ -153,13 +156,13 @@ class Coordinator:
         checkpoint, expires_s = self._resumable
         usable = checkpoint if now_s < expires_s else {}
         saved = [usable.get(name, (math.nan, math.nan)) for name in self._layout.tree.ids]
-        levels, capacity_w = np.array(saved).T
+        allowed_w, capacity_w = np.array(saved).T
         lost_w = np.maximum(capacity_w - now.capacity_w, 0.0)
-        return np.asarray(np.maximum(levels - lost_w / now.installed_w, 0.0))
+        return np.asarray(np.maximum(allowed_w - lost_w, 0.0) / now.installed_w)
 
     def _constraint_status(self, node: int, last: _Round) -> ConstraintStatus:
         settings = self._settings.constraint[node]
-        export_w, capacity_w, age_s = (_known(column[node]) for column in last.readings)
+        export_w, capacity_w, age_s, _ = (_known(column[node]) for column in last.readings)
         band_w = NEAR * last.balance.size_w[node]
         state: Literal["slack", "binding", "over", "blind"] = "slack"
         if export_w is None or capacity_w is None:

@@ -19,7 +19,7 @@ State = Literal["following", "ramping", "fallback"]
 
 _LEAST_CLAIM = 0.05  # of the rating: a site that is importing still needs room to start exporting
 _CLAIM_SMOOTHING_S = 120.0  # a claim that followed each cloud would outrun the coordinator
-_SPARE_CLAIM = 1.2
+_SPARE_CLAIM = 1.2  # how far a claim may go beyond what frees the site
 _KEEP_REPORTING_S = 60.0  # a restarted coordinator needs reports before its first price
 
 
@@ -86,14 +86,13 @@ class GridFollower:
     def allowance(self, now_s: float, utc_s: float, offered_w: float) -> Limit | None:
         """The most the site may export now. Call it once a cycle."""
         self._window.move_to(utc_s)
-        least_w = _LEAST_CLAIM * self._rated_w
         limits = []
         if self._feed:
             limits += self._follow_prices(self._feed.fresh(now_s), now_s, offered_w)
             limits.append(self._price_lease.limit(now_s, offered_w))
             self._report(now_s)
         if self._gossip:
-            weight = self._settings.weight
+            least_w, weight = _LEAST_CLAIM * self._rated_w, self._settings.weight
             if share := self._gossip.step(now_s, offered_w, least_w, weight, self._window):
                 self._gossip_lease.renew(*share)
             limits.append(self._gossip_lease.limit(now_s, offered_w))

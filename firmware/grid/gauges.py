@@ -18,6 +18,7 @@ class Readings(NamedTuple):
     export_w: Floats
     capacity_w: Floats
     age_s: Floats
+    fallback_w: Floats  # what its sites may share while it is blind
 
 
 class ExpectedSolar:
@@ -56,7 +57,11 @@ class Gauges:
         # Children's meters stand in for a constraint's own only if they see all that lies below.
         self._summed = ~self._metered & (tree.children_sum(np.ones(len(tree))) > 0)
         self._summed[layout.served] = False
-        self.sensed = ~np.isnan(self._fill(np.where(self._metered, 0.0, np.nan), np.add))
+        self._rated_w = layout.rated_w
+        self._set_fallback_w = np.array([each.fallback_w for each in constraints], dtype=np.float64)
+        best_age_s = np.where(self._metered, 0.0, np.inf)
+        self._sum_children(np.zeros(len(tree)), best_age_s)
+        self.sensed = np.isfinite(best_age_s)
         self.needs_reports = False
         for node in self._caps:
             demand = constraints[node].demand_fraction is not None
@@ -71,25 +76,32 @@ class Gauges:
         readings = [meter.read() for meter in self._meters]
         power_w = np.array([each.power_w if each else math.nan for each in readings])
         ages_s = now_s - np.array([each.at_s if each else -math.inf for each in readings])
-        size = len(self._tree)
-        age_s = np.zeros(size)
+        age_s = np.where(self._metered, 0.0, np.inf)
         np.maximum.at(age_s, self._nodes, ages_s)
-        age_s = self._fill(np.where(self._metered, age_s, np.inf), np.maximum)
-        flow_w = np.where(self._metered, -np.bincount(self._nodes, power_w, size), np.nan)
-        export_w, capacity_w = self._fill(flow_w, np.add), self.fixed_w.copy()
+        export_w = -np.bincount(self._nodes, power_w, len(self._tree)).astype(np.float64)
+        self._sum_children(export_w, age_s)
+        capacity_w = self.fixed_w.copy()
         for node in self._caps:
             sensed = (float(export_w[node]), float(age_s[node]))
             export_w[node], capacity_w[node], age_s[node] = self._cap(node, sensed, reported, now_s)
         known = (age_s <= self._settings.sensor_timeout_s) & np.isfinite(export_w + capacity_w)
-        return Readings(np.where(known, export_w, np.nan), capacity_w, age_s)
+        blind_w = self._fallback_w(np.nan_to_num(capacity_w))
+        return Readings(np.where(known, export_w, np.nan), capacity_w, age_s, blind_w)
 
-    def _fill(self, values: Floats, combine: np.ufunc) -> Floats:
-        """Give each constraint without a meter its children's values, combined."""
-        values[self._summed] = 0.0
+    def _fallback_w(self, capacity_w: Floats) -> Floats:
+        return np.where(np.isnan(self._set_fallback_w), capacity_w / 2, self._set_fallback_w)
+
+    def _sum_children(self, export_w: Floats, age_s: Floats) -> None:
+        """Fill in constraints without a meter. A blind child counts as exporting all it may."""
+        most_w = np.fmin(self._fallback_w(self.fixed_w), self._rated_w)
+        export_w[self._summed] = 0.0
         for layer in reversed(self._tree.layers[1:]):
             children = layer[self._summed[self._tree.parent[layer]]]
-            combine.at(values, self._tree.parent[children], values[children])
-        return values
+            parents = self._tree.parent[children]
+            fresh = age_s[children] <= self._settings.sensor_timeout_s
+            np.add.at(export_w, parents, np.where(fresh, export_w[children], most_w[children]))
+            age_s[parents[fresh]] = 0.0
+            np.maximum.at(age_s, parents[fresh], age_s[children[fresh]])
 
     def _cap(
         self, node: int, sensed: tuple[float, float], reported: Reported, now_s: float

@@ -30,6 +30,7 @@ class Balance(NamedTuple):
     capacity_w: Floats  # 0 where unknown
     installed_w: Floats
     size_w: Floats  # what margins and bands are measured against
+    fallback_w: Floats
 
 
 def balance(
@@ -47,7 +48,9 @@ def balance(
         heard_w = layout.tree.totals(reported.nodes, reported.rated_w * reported.weight)
         unheard_w = np.maximum(installed_w - heard_w, 0.0) * math.exp(CATCH_UP_CLIP)
         installed_w = layout.tree.totals(reported.nodes, reported.claim_w) + unheard_w
-    return Balance(headroom_w, capacity_w, np.maximum(installed_w, 1e-3), size_w)
+    return Balance(
+        headroom_w, capacity_w, np.maximum(installed_w, 1e-3), size_w, readings.fallback_w
+    )
 
 
 class Pricing:
@@ -65,7 +68,6 @@ class Pricing:
         self._top = 2 * layout.reach
         if layout.weighting == "offer":
             self._top *= math.exp(CATCH_UP_CLIP)
-        self._fallback_w = np.array([each.fallback_w for each in settings.constraint], dtype=float)
         self._capacity_w = np.where(np.isnan(first.headroom_w), np.nan, first.capacity_w)
         self._seeing = np.nan_to_num(resumed, nan=self._top)
         # Whatever the sites export now, this level adds no more than the headroom.
@@ -108,8 +110,7 @@ class Pricing:
 
     def _blind_levels(self, now: Balance) -> Floats:
         """Enough for the fallback, shared out as if all were in full sun; never a rise."""
-        fallback_w = np.where(np.isnan(self._fallback_w), now.capacity_w / 2, self._fallback_w)
-        return np.minimum(fallback_w / now.installed_w, self._seeing)
+        return np.minimum(now.fallback_w / now.installed_w, self._seeing)
 
 
 def _believed_w(now: Balance) -> Floats:

@@ -124,7 +124,7 @@ class LevelRule:
         balanced = np.abs(headroom) <= 1e-3 * weight * np.minimum(self._landing, acting)
         self._landing = np.where(self._binding & balanced, acting, self._landing)
         retreat = np.minimum(self._landing, _RETREAT * acting)
-        return np.minimum(retreat, acting + headroom / weight)
+        return np.maximum(np.minimum(retreat, acting + headroom / weight), 0.0)
 
     def _solve(
         self,
@@ -146,7 +146,7 @@ class LevelRule:
             usable = np.maximum(rate, max(self._sensing.least_slope, 1e-12) * weight[layer])
             flat = usable < 1e-7 * weight[layer]
             level = np.where(flat, np.where(left < 0, 0.0, NO_LIMIT), at + left / usable)
-            level = np.maximum(np.minimum(np.maximum(level, floor[layer]), ceiling[layer]), 0.0)
+            level = np.clip(level, floor[layer], ceiling[layer])
             own[layer] = level
             if (parents := self._tree.parent[layer])[0] >= 0:
                 # A child that binds by itself no longer answers its parent's level.

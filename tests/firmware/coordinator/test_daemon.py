@@ -108,7 +108,7 @@ def test_control_outlives_restarts_of_broker_and_coordinator_and_edits_of_the_fi
     [(5, "", True), (3600, "", False), (-3600, "", False), (5, "}", False)],
 )
 def test_only_a_recent_whole_checkpoint_is_resumed_from(tmp_path, age_s, damage, resumes):
-    saved = {"version": 1, "utc_s": time.time() - age_s, "levels": {"T1": [0.37, 9000]}}
+    saved = {"version": 1, "utc_s": time.time() - age_s, "constraints": {"T1": [8880, 9000]}}
     (tmp_path / "levels.json").write_text(json.dumps(saved) + damage)
     feeder = street()
     load_checkpoint(feeder.coordinators[0], tmp_path)

@@ -114,6 +114,23 @@ def test_the_lowest_level_on_the_path_binds_and_a_feeder_may_allow_no_backflow()
     assert [each.status().source for each in feeder.followers] == ["transformer T1", "feeder F1"]
 
 
+def test_one_lost_meter_of_many_does_not_blind_their_feeder():
+    constraints = (
+        ConstraintSettings(id="F1", kind="feeder", capacity_w=5000),
+        ConstraintSettings(id="T1", parent="F1", capacity_w=2000),
+        ConstraintSettings(id="T2", parent="F1", capacity_w=50_000),
+    )
+    sites = tuple(SiteEntry(name=name, constraint=name, rated_w=10_000) for name in ("T1", "T2"))
+    feeder = Feeder(GridSettings(constraint=constraints, site=sites), CLEAN)
+    del feeder.meters["F1"]
+    feeder.coordinators = [feeder.new_coordinator()]
+    feeder.meters["T1"].working = False
+    assert run(feeder, 150, [9000, 9000]).max() <= 5000
+    assert feeder.export_w == pytest.approx([1000, 4000], rel=0.02)
+    feeder.meters["T2"].working = False
+    assert run(feeder, 20, [9000, 9000])[-1] <= 2500
+
+
 @pytest.mark.parametrize(
     ("cap", "blind_w"), [({}, 4500), ({"fallback_w": 1200}, 1200), ({"fallback_w": 99_000}, 8910)]
 )
