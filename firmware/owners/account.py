@@ -62,7 +62,6 @@ class Account:
         self.capacity_uwh = 0
         self.stored_uwh = 0
         self.unbooked_uwh = 0  # adjustments to `stored_uwh` that the next settlement reports
-        self.jumped_uwh = 0  # this owner's part of recent jumps in the state of charge
         self.usual_w: float | None = None  # what the meter tends to read
         self.available_uwh = 0.0  # these two fade over about a month
         self.curtailed_uwh = 0.0

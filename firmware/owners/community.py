@@ -132,15 +132,17 @@ class Community:
         return [owner_status(each, self._now_s, self._last) for each in self._deciders.all]
 
     def health(self) -> list[Finding]:
+        faults = {
+            each.choices.policy: fault for each in self._deciders.all if (fault := each.fault)
+        }
         return [
             Finding(
-                f"policy {each.choices.policy}",
+                f"policy {name}",
                 "warning",
-                f"`solo` stands in for this plug-in, because {fault}.",
+                f"`solo` stands in for `{name}`, because {fault}.",
                 "Mend the plug-in, or choose another policy.",
             )
-            for each in self._deciders.all
-            if (fault := each.fault)
+            for name, fault in faults.items()
         ]
 
     def submit(self, owner: str, command: Command, now_s: float) -> None:

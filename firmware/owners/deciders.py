@@ -7,7 +7,8 @@ from firmware.money.tariff import Tariff
 from firmware.owners.account import Account, Choices
 from firmware.owners.flows import UWH_PER_WH
 from firmware.owners.forecast.forecaster import Forecast, Forecaster
-from firmware.owners.planned import Planned, Planner
+from firmware.owners.planned import Planned
+from firmware.owners.planner import Planner
 from firmware.owners.plugins import Guarded, Patience
 from firmware.owners.policies import Export, PredictedSurplus, Share, ShareFirst, Solo, plugins
 from firmware.owners.policy import Home, Policy
@@ -49,7 +50,7 @@ class Deciders:
         self._prices = PricesAhead(tariff)
         self._storage = storage
         self._forecaster = forecaster
-        self._planner = Planner(storage.spec, forecaster) if forecaster else None
+        self._planner = Planner(storage.spec, tariff, forecaster) if forecaster else None
         self._patience = Patience()
         self._looks_ahead = False
         self._forecast: Forecast | None = None
@@ -62,7 +63,7 @@ class Deciders:
         running = {each.account: each for each in self.all}
         self.all = [self._decider(account, running.get(account), day) for account in accounts]
         self._looks_ahead = any(
-            isinstance(each.policy, PredictedSurplus | Planned | Guarded) for each in self.all
+            isinstance(each.policy, PredictedSurplus | Guarded) for each in self.all
         )
         self._forecast = None
         if self._planner:
@@ -95,9 +96,9 @@ class Deciders:
         rates, peak = self._prices.advance(utc_s, step_s)
         if self._looks_ahead:
             self._patience.renew(step_s)
-            forecast = self._read_forecast(utc_s)
-            if forecast and self._planner:
-                self._planner.advance(utc_s, step_s, rates, self._prices.stages, forecast)
+            self._read_forecast(utc_s)
+        if self._planner:
+            self._planner.advance(utc_s, step_s, self._prices.stages)
         per_w = uwh_per_w(step_s)
         most_in, most_out = battery_limits_w[0] * per_w, battery_limits_w[1] * per_w
         positions = []
@@ -133,20 +134,18 @@ class Deciders:
             positions.append(Position(account, request, made, used, can_charge, can_give))
         return positions
 
-    def _read_forecast(self, utc_s: float) -> Forecast | None:
+    def _read_forecast(self, utc_s: float) -> None:
         forecast = self._forecaster.forecast(utc_s) if self._forecaster else None
-        if forecast is None or not forecast.ready:
-            return None
-        if forecast is not self._forecast:
-            self._forecast = forecast
-            solar_wh = float(forecast.solar_w.sum())
-            for decider in self.all:
-                decider.solar_ahead_wh = solar_wh * decider.account.solar_share
-                if (demand_w := forecast.demand_w.get(decider.account.name)) is not None:
-                    hourly_w = demand_w.tolist()
-                    # An empty home uses about what it does in its quietest hour.
-                    decider.demand_ahead_wh = min(hourly_w) * 24 if decider.away else sum(hourly_w)
-        return forecast
+        if forecast is None or forecast is self._forecast or not forecast.ready:
+            return
+        self._forecast = forecast
+        solar_wh = float(forecast.solar_w.sum())
+        for decider in self.all:
+            decider.solar_ahead_wh = solar_wh * decider.account.solar_share
+            if (demand_w := forecast.demand_w.get(decider.account.name)) is not None:
+                hourly_w = demand_w.tolist()
+                # An empty home uses about what it does in its quietest hour.
+                decider.demand_ahead_wh = min(hourly_w) * 24 if decider.away else sum(hourly_w)
 
 
 def _load(name: str) -> Callable[[], Policy]:

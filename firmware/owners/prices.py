@@ -2,7 +2,9 @@
 
 from collections import deque
 
+import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
 from firmware.money.prices import SLOT_S
 from firmware.money.tariff import Rates, Tariff
@@ -10,14 +12,15 @@ from firmware.money.tariff import Rates, Tariff
 HOUR_S = 3600
 
 _HOURS_AHEAD = 24
+_WEEK_H = 7 * 24
 _REREAD_AFTER_STEPS = 900  # day-ahead prices arrive during the day
 
 
 class Stage(Struct, frozen=True):
     """A stretch of one price, within one hour."""
 
-    start_s: int
-    end_s: int
+    start_s: float
+    end_s: float
     rates: Rates
 
 
@@ -46,7 +49,7 @@ class PricesAhead:
         self._hour, stages = hour, self.stages
         while stages and stages[0].start_s < hour * HOUR_S:
             stages.popleft()
-        known_s = stages[-1].end_s if stages else hour * HOUR_S
+        known_s = int(stages[-1].end_s) if stages else hour * HOUR_S
         for slot_s in range(known_s, (hour + _HOURS_AHEAD) * HOUR_S, SLOT_S):
             rates = self._tariff.prices_at(slot_s)
             start_s = (
@@ -56,3 +59,24 @@ class PricesAhead:
         self._mean_import_price = sum(
             [stage.rates.import_price * (stage.end_s - stage.start_s) for stage in stages]
         ) / (_HOURS_AHEAD * HOUR_S)
+
+
+class PastWeek:
+    """The last seven days' hourly prices, which stand in for days too far off to be published."""
+
+    def __init__(self, tariff: Tariff) -> None:
+        self._tariff = tariff
+        self._hour = 0
+        self._prices = np.zeros((_WEEK_H, 2))
+
+    def advance(self, utc_s: float) -> None:
+        hour = int(utc_s // HOUR_S)
+        known = self._hour if 0 <= hour - self._hour < _WEEK_H else hour - _WEEK_H
+        for past in range(known, hour):
+            rates = self._tariff.prices_at(past * HOUR_S)
+            self._prices[past % _WEEK_H] = rates.import_price, rates.export_price
+        self._hour = hour
+
+    def prices(self, hours: NDArray[np.int64]) -> NDArray[np.float64]:
+        """Import and export price, along a new last axis, at the same hours of the week."""
+        return self._prices[hours % _WEEK_H]

@@ -9,7 +9,7 @@ from msgspec import Struct
 from drivers.errors import FairsunError
 from firmware.owners.account import Account, Choices
 from firmware.owners.settings import OwnerSettings
-from firmware.owners.shares import shares_on
+from firmware.owners.shares import check_owners, shares_on
 
 _FORMAT = 1
 _COARSE_UWH = 1000
@@ -42,6 +42,7 @@ class Roster:
         self.configure(owners)
 
     def configure(self, owners: Sequence[OwnerSettings]) -> None:
+        check_owners(owners)  # now, rather than at midnight on the day of a change
         self._owners = owners
         for settings in owners or [self._stand_in]:
             self._account(settings).configure(settings)
@@ -62,6 +63,12 @@ class Roster:
         for account, share in zip(present, shares.values(), strict=True):
             account.solar_share, account.battery_share = share.solar, share.battery
             account.common_share = share.common
+        named = {owner.name for owner in self._owners} | shares.keys()
+        self.accounts = {  # one who is gone from the site file stays until their books are closed
+            name: each
+            for name, each in self.accounts.items()
+            if name in named or each.stored_uwh or each.unbooked_uwh
+        }
         return present, [each for name, each in self.accounts.items() if name not in shares]
 
     def save(self, usual_common_w: float | None) -> bytes:
@@ -85,7 +92,6 @@ class Roster:
         saved = _decode(data)
         self.day = saved.day
         for old in saved.accounts:
-            # One who is gone from the site file is kept, so that their stored energy is booked out.
             account = self._account(OwnerSettings(name=old.name))
             account.stored_uwh, account.capacity_uwh = old.stored_uwh, old.capacity_uwh
             account.unbooked_uwh = 0

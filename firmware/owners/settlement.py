@@ -51,7 +51,7 @@ def settle(
     asked = [_still_possible(position, stretch, storage) for position in positions]
     delivered = None if reading.battery_w is None else round(reading.battery_w * per_w)
     battery = storage.attribute(delivered, asked, deficits, measured.elapsed_s)
-    losses = storage.book(battery, known(measured.soc))
+    losses = storage.book(battery, measured.soc)
 
     outward = [flow - deficit for flow, deficit in zip(battery, deficits, strict=True)]
     lent, borrowed = _loans(positions, outward, deficits, per_w, market)

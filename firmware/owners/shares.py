@@ -105,7 +105,7 @@ def _checked(key: str, column: Sequence[Share], *, in_percent: bool = False) -> 
         raise ValueError(f"every owner's `{key}` is zero. Give someone a share, or leave it out.")
     if any(of_whole for _, of_whole in parsed):
         numbers = [n if of_whole or n <= 1 else n / 100 for n, of_whole in parsed]
-        _need_whole(key, sum(numbers) * 100, 100, "%", "")
+        _need_whole(key, sum(numbers) * 100, 100, " %", "")
     elif max(numbers) <= 1 and not all(number.is_integer() for number in numbers):
         _need_whole(key, total, 1, "", ', write thirds as "1/3", or use whole numbers as weights')
     elif in_percent or (abs(total - 100) <= _NEAR_100 and max(numbers) > 1):

@@ -12,7 +12,9 @@ from firmware.owners.values import BatterySpec
 
 NO_BATTERY = BatterySpec(capacity_wh=0.0, max_charge_w=0.0, max_discharge_w=0.0, soc_step=0.0)
 
+_HIGHEST_SOC = 1.1  # more is a bad reading, not a full battery
 _LAG_S = 20.0  # a battery may still be obeying a command this old
+_LEAST_JUMP = 0.01
 _JUMP_MEMORY_S = 3600.0  # a jump undone within about this long was a false reading
 
 
@@ -28,12 +30,14 @@ class Storage:
         self._recent: deque[tuple[float, list[float]]] = deque()  # when, and what each asked for
         self._clock_s = 0.0
         self._jumped_at_s = 0.0
+        self._ahead: list[int] = []  # what recent jumps gave each owner beyond their share
 
     def seat(self, accounts: Sequence[Account], leavers: Sequence[Account]) -> None:
         """Apply new shares. Energy that no longer fits goes with the capacity that held it."""
         self._accounts = accounts
         self._shares = [account.battery_share for account in accounts]
         self._recent.clear()
+        self._ahead = [0] * len(accounts)
         capacities = apportion(self._capacity_uwh, self._shares) + [0] * len(leavers)
         released, gains = 0, []
         for account, capacity in zip([*accounts, *leavers], capacities, strict=True):
@@ -47,7 +51,7 @@ class Storage:
     def power_limits_w(self, reading: BatteryReading | None) -> tuple[float, float]:
         """How fast the whole battery may now charge and discharge."""
         spec = self.spec
-        if reading is None or not 0 <= reading.soc <= 1.5:
+        if reading is None or not 0 <= reading.soc <= _HIGHEST_SOC:
             return 0.0, 0.0
         return (
             _lesser(spec.max_charge_w, reading.max_charge_w) if reading.soc < 1 else 0.0,
@@ -145,11 +149,11 @@ class Storage:
         for as long as the two agree to within one reporting step.
         """
         jumped = False
-        if soc is not None:
+        if soc is not None and 0 <= soc <= _HIGHEST_SOC:
             reported = round((soc - self.spec.reserve) * self._whole_uwh)
             reported = min(max(reported, 0), self._capacity_uwh)
             slack = round(self.spec.soc_step * self._whole_uwh)
-            jumped = abs(counted - reported) > 2 * slack + self._whole_uwh / 100
+            jumped = abs(counted - reported) > 2 * slack + _LEAST_JUMP * self._whole_uwh
             near = min(max(counted, reported - slack), reported + slack)
             counted = reported if jumped else near
         return min(max(counted, 0), self._capacity_uwh), jumped
@@ -159,20 +163,19 @@ class Storage:
         self._adjust(sign, fill(abs(change), self._leeway(sign), self._shares))
 
     def _share_jump(self, change: int) -> None:
-        """By share too, but undo a recent opposite jump first, so a glitch moves no energy."""
-        sign = 1 if change > 0 else -1
+        """By share too, but make up for a recent jump that could not be, so a glitch is undone."""
         if self._clock_s - self._jumped_at_s > _JUMP_MEMORY_S:
-            for account in self._accounts:
-                account.jumped_uwh = 0
+            self._ahead = [0] * len(self._accounts)
         self._jumped_at_s = self._clock_s
-        owed = [max(-sign * account.jumped_uwh, 0) for account in self._accounts]
-        leeway = self._leeway(sign)
-        repaid = fill(abs(change), list(map(min, owed, leeway)), owed)
-        left = [most - part for most, part in zip(leeway, repaid, strict=True)]
-        rest = fill(abs(change) - sum(repaid), left, self._shares)
-        for account, first, second in zip(self._accounts, repaid, rest, strict=True):
-            account.adjust(sign * (first + second))
-            account.jumped_uwh += sign * (first + second)
+        sign = 1 if change > 0 else -1
+        by_share = apportion(change, self._shares)
+        due = [max(sign * (a - b), 0) for a, b in zip(by_share, self._ahead, strict=True)]
+        before = [account.stored_uwh for account in self._accounts]
+        parts = fill(abs(change), list(map(min, due, self._leeway(sign))), due)
+        self._adjust(sign, parts)
+        self._share_drift(change - sign * sum(parts))
+        for index, account in enumerate(self._accounts):
+            self._ahead[index] += account.stored_uwh - before[index] - by_share[index]
 
     def _leeway(self, sign: int) -> list[int]:
         if sign > 0:

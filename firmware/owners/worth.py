@@ -7,6 +7,8 @@ dynamic programme for one possible future, with no grid over the state of charge
 over several futures then weighs running short against having bought too much, as a newsvendor does.
 """
 
+from collections.abc import Container
+
 import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
@@ -16,51 +18,79 @@ Prices = NDArray[np.float64]
 
 _MOST_PRICES = 24  # of the tariff's own
 _EVEN_PRICES = 8  # added between them, since a mean worth can lie anywhere
+_CAUTION = 0.8
 
 
 class Options(Struct, frozen=True):
-    """Every way to use or fill the battery, in each stage of the coming day."""
+    """Every way to use or fill the battery, in each stage of a day."""
 
-    prices: Prices  # [stage, way], for a stored watt-hour
+    prices: Prices  # [day, stage, way], for a stored watt-hour; day 0 is the coming one
     amounts_wh: Array  # [stage, way, owner, future]; positive uses the battery, negative fills it
     fills: NDArray[np.bool_]  # [way]
     blind: int  # the stage that must be stocked for without knowing which future will come
-    leftover: float  # the worth of what is still stored at the horizon
+    capacity_wh: Array  # [owner]
 
 
-def levels_worth(asked: Prices, options: Options, capacity_wh: Array) -> Array:
-    """For each owner and each asked price, the stored energy that is worth more than it."""
+class Worth(Struct, frozen=True):
+    """The worth of stored energy at one moment. Levels are by [owner, asked price]."""
+
+    edges: Prices
+    held_wh: Array  # [price between edges, owner, future]: the energy worth at least that price
+    capacity_wh: Array
+
+    def mean_levels(self, asked: Prices) -> Array:
+        """The energy whose mean worth over the futures is above each price."""
+        _, owners, futures = self.held_wh.shape
+        held_wh = self.held_wh.transpose(1, 0, 2).reshape(owners, -1)
+        order = np.argsort(-held_wh, axis=1)
+        # Each price in each future adds its slice of worth to all the energy below its level.
+        slices = np.repeat((self.edges[1:] - self.edges[:-1]) / futures, futures)
+        worth = self.edges[0] + np.cumsum(slices[order], axis=1)
+        rungs = np.array([row.searchsorted(asked, "right") for row in worth])
+        rows, last = np.arange(owners)[:, None], order.shape[1] - 1
+        levels_wh = held_wh[rows, order[rows, np.minimum(rungs, last)]] * (rungs <= last)
+        return np.where(asked < self.edges[0], self.capacity_wh[:, None], levels_wh)
+
+    def cautious_levels(self, asked: Prices) -> Array:
+        """Levels above which the energy is worth less than each price in four futures of five."""
+        trials, _, futures = self.held_wh.shape
+        between = self.edges[1:].searchsorted(asked, "right")
+        levels_wh = np.sort(self.held_wh[np.minimum(between, trials - 1)])
+        cautious_wh: Array = levels_wh[:, :, int(_CAUTION * futures)].T * (between < trials)
+        return cautious_wh
+
+
+def worth_at(wanted: Container[int], options: Options) -> list[Worth]:
+    """The worth as each of the wanted stages begins, in order of time."""
     stages, ways, owners, futures = options.amounts_wh.shape
-    edges = _price_edges(np.append(options.prices, options.leftover))
+    edges = _price_edges(options.prices)
     trial = (edges[:-1] + edges[1:]) / 2
-    taken = (options.prices[:, None, :] > trial[None, :, None]) != options.fills
-    spent_wh = taken.astype(np.float32) @ options.amounts_wh.reshape(stages, ways, -1)
+    shape = len(trial), owners, futures
+    # By [day, trial price, stage, way], whether that way pays.
+    pays = ((options.prices[:, None] > trial[:, None, None]) != options.fills).astype(np.float32)
+    amounts_wh = options.amounts_wh.reshape(stages, ways, -1)
+    stages_wh = (pays[0].transpose(1, 0, 2) @ amounts_wh).reshape(stages, *shape)
+    days_wh = pays[1:].reshape(-1, stages * ways) @ amounts_wh.reshape(stages * ways, -1)
 
-    full_wh = np.tile(np.repeat(capacity_wh, futures), (len(trial), 1))
-    empty_wh = np.zeros_like(full_wh)
-    held_wh = full_wh * (trial < options.leftover)[:, None]
-    # The day begins again, so that its end does not look like the end of time.
-    for stage in range(stages + stages // 2, -1, -1):
-        held_wh += spent_wh[stage % stages]
+    empty_wh = np.zeros(shape, np.float32)
+    held_wh, full_wh = empty_wh.copy(), empty_wh + options.capacity_wh[:, None]
+
+    def step_back(spent_wh: Array) -> None:
+        np.add(held_wh, spent_wh, out=held_wh)
         np.minimum(held_wh, full_wh, out=held_wh)
         np.maximum(held_wh, empty_wh, out=held_wh)
+
+    # A large battery carries energy for days, so other futures follow this one, as daily totals.
+    for day, day_wh in reversed(list(enumerate(days_wh.reshape(-1, *shape), start=1))):
+        step_back(day_wh[:, :, np.arange(futures) - day % futures])
+    found = []
+    for stage in reversed(range(stages)):
+        step_back(stages_wh[stage])
+        if stage in wanted:
+            found.append(Worth(edges, held_wh.copy(), options.capacity_wh))
         if stage and stage == options.blind:
-            held_wh[:] = np.repeat(_mean_levels(trial, held_wh, edges, owners).T, futures, axis=1)
-    levels_wh = _mean_levels(asked, held_wh, edges, owners)
-    return np.where(asked < edges[0], capacity_wh[:, None], levels_wh)
-
-
-def _mean_levels(asked: Prices, held_wh: Array, edges: Prices, owners: int) -> Array:
-    """From each future's levels, [price, owner and future], to those of the mean worth."""
-    trials, futures = len(held_wh), held_wh.shape[1] // owners
-    held_wh = held_wh.reshape(trials, owners, futures).transpose(1, 0, 2).reshape(owners, -1)
-    order = np.argsort(-held_wh, axis=1)
-    # Each trial price in each future adds its slice of worth to all the energy below its level.
-    worth = edges[0] + np.cumsum(np.repeat(np.diff(edges) / futures, futures)[order], axis=1)
-    rungs = np.array([row.searchsorted(asked, "right") for row in worth])
-    rows, last = np.arange(owners)[:, None], order.shape[1] - 1
-    levels_wh: Array = held_wh[rows, order[rows, np.minimum(rungs, last)]] * (rungs <= last)
-    return levels_wh
+            held_wh[:] = Worth(edges, held_wh, options.capacity_wh).mean_levels(trial).T[:, :, None]
+    return found[::-1]
 
 
 def _price_edges(prices: Prices) -> Prices:
