@@ -72,8 +72,8 @@ def test_the_site_page_loads_small_and_offline_and_is_read_by_keyboard(page, dem
 
 def test_an_owner_changes_their_choices_and_opens_a_statement(page, demo):
     page.goto(demo)
-    card(page, "Owners").get_by_role("link", name="Flat 2").click()
-    expect(page.get_by_role("heading", level=1)).to_have_text("Flat 2")
+    card(page, "Owners").get_by_role("link", name="Flat 3").click()
+    expect(page.get_by_role("heading", level=1)).to_have_text("Flat 3")
     page.get_by_role("radio", name="Solo").check()
     page.get_by_label("Keep in reserve").fill("30")
     page.get_by_label("First day").fill("2026-07-10")
@@ -93,7 +93,7 @@ def test_an_owner_changes_their_choices_and_opens_a_statement(page, demo):
     expect(page.get_by_label("Last day")).to_have_value("2026-07-20")
     with page.expect_popup() as popup:
         page.get_by_role("link", name="Statement for June").click()
-    expect(popup.value.locator("body")).to_contain_text("Flat 2")
+    expect(popup.value.locator("body")).to_contain_text("Flat 3")
 
 
 def test_a_visitor_upsets_the_demo_and_sees_each_response(page, demo):

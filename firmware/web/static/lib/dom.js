@@ -55,9 +55,10 @@ function patchAttributes(old, fresh) {
     if (old.getAttribute(name) !== value) setAttribute(old, name, value);
   }
   for (const event of EVENTS) old[event] = fresh[event];
-  // Once touched, a field no longer follows its attributes.
-  if (old.matches("input, select") && old !== document.activeElement && old.type !== "password") {
-    Object.assign(old, old.type === "radio" ? { checked: fresh.checked } : { value: fresh.value });
+  // Once touched, a field no longer follows its attributes. One being typed in is left alone.
+  if (old.matches("select, input:not(:focus, [type=password])")) {
+    const state = old.type === "radio" ? "checked" : "value";
+    if (old[state] !== fresh[state]) old[state] = fresh[state];
   }
 }
 

@@ -62,7 +62,8 @@ function curves(view) {
   const x = (v) => clamp(1 - volts.y(v) / 100);
   const plot = (unit, kind, valueOf, peaks, ticks) => {
     const axis = scale(0, 1.05 * Math.max(...all.map(valueOf)));
-    const line = `M${view.curve.map((point) => [100 * x(point[0]), axis.y(valueOf(point))]).join("L")}`;
+    const points = view.curve.map((point) => [100 * x(point[0]), axis.y(valueOf(point))]);
+    const line = `M${points.join("L")}`;
     const mark = (size) => (point) =>
       h("i.point", {
         class: size,
@@ -75,7 +76,7 @@ function curves(view) {
       h(
         "svg",
         { viewBox: "0 0 100 100", preserveAspectRatio: "none" },
-        h("path.fill.ghost", { d: `${line}V100H${100 * x(view.curve[0][0])}z` }),
+        h("path.fill.ghost", { d: `${line}V100H${points[0][0]}z` }),
         h("path.stroke", { d: line }),
       ),
       h("div", peaks.map(mark("small plain"))),

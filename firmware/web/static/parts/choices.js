@@ -12,63 +12,40 @@ export function choicesCard(site, owner) {
   const url = address("command", { site: site.name, owner: owner.name });
   if (draft.url !== url) draft = { url, edits: {}, outcome: null };
   const shown = { ...owner, ...draft.edits };
-  return card(
-    { title: "My choices", width: "wide" },
-    whenLoaded(resource(address("policies"), 600), (policies) =>
-      h(
-        "form",
-        { onsubmit: save },
-        h(
-          "fieldset.choices",
-          h("legend", "Policy"),
-          Object.entries(policies).map(([name, sentence]) =>
-            h(
-              "label.choice",
-              h("input", {
-                type: "radio",
-                name: "policy",
-                checked: name === shown.policy,
-                onchange: () => edit({ policy: name }),
-              }),
-              h("b", capital(name)),
-              h("small", sentence),
-            ),
-          ),
-        ),
-        owner.capacity_wh > 0 &&
-          h(
-            "fieldset",
-            h("legend", "Battery"),
-            h(
-              "label.slider",
-              "Keep in reserve",
-              h("input", {
-                type: "range",
-                min: 0,
-                max: 100,
-                value: Math.round(100 * shown.reserve),
-                oninput: (event) => edit({ reserve: event.target.valueAsNumber / 100 }),
-              }),
-              h("output", percent(shown.reserve)),
-            ),
-          ),
-        h(
-          "fieldset",
-          h("legend", "Away"),
-          h(
-            "div.row",
-            dateField("First day", "away_from", shown),
-            dateField("Last day", "away_until", shown),
-          ),
-        ),
-        h(
-          "div.row",
-          h("button.button.primary", "Save choices"),
-          h("span.outcome", { role: "status", class: draft.outcome?.tone }, draft.outcome?.text),
-        ),
-      ),
-    ),
+  const outcome = h(
+    "span.outcome",
+    { role: "status", class: draft.outcome?.tone },
+    draft.outcome?.text,
   );
+  const away = [
+    dateField("First day", "away_from", shown),
+    dateField("Last day", "away_until", shown),
+  ];
+  const form = (policies) =>
+    h(
+      "form",
+      { onsubmit: save },
+      h("fieldset.choices", h("legend", "Policy"), policyFields(policies, shown.policy)),
+      owner.capacity_wh > 0 && h("fieldset", h("legend", "Battery"), reserveField(shown.reserve)),
+      h("fieldset", h("legend", "Away"), h("div.row", away)),
+      h("div.row", h("button.button.primary", "Save choices"), outcome),
+    );
+  const policies = resource(address("policies"), 600);
+  return card({ title: "My choices", width: "wide" }, whenLoaded(policies, form));
+}
+
+function policyFields(policies, current) {
+  return Object.entries(policies).map(([policy, sentence]) => {
+    const [checked, onchange] = [policy === current, () => edit({ policy })];
+    const radio = h("input", { type: "radio", name: "policy", checked, onchange });
+    return h("label.choice", radio, h("b", capital(policy)), h("small", sentence));
+  });
+}
+
+function reserveField(reserve) {
+  const oninput = (event) => edit({ reserve: event.target.valueAsNumber / 100 });
+  const slider = h("input", { type: "range", max: 100, value: Math.round(100 * reserve), oninput });
+  return h("label.slider", "Keep in reserve", slider, h("output", percent(reserve)));
 }
 
 function dateField(label, key, shown) {

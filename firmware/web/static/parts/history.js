@@ -3,12 +3,12 @@
 import { address, resource } from "../lib/api.js";
 import { dateAt, dateName, period, periodName, shift, slotsOf, startOf } from "../lib/calendar.js";
 import { h, redraw } from "../lib/dom.js";
-import { capital, energy, money, percent, sum } from "../lib/format.js";
+import { capital, energy, money, percent } from "../lib/format.js";
 import { historyAgeS } from "../lib/live.js";
+import { savingOf, selfSupplied, totalOf } from "../lib/rows.js";
 import { card, empty, stats, whenLoaded } from "./blocks.js";
 import { chart } from "./chart.js";
 import { icon } from "./icons.js";
-import { flowsOf, selfSupplied, totalOf } from "./today.js";
 
 const STEPS = { day: "slot", month: "day", year: "month" };
 const SERIES = [
@@ -34,43 +34,33 @@ export function historyCard(site, owner) {
   const start = startOf(span, chosen.date ?? today);
   const query = { site: site.name, owner, period: period(span, start), by: STEPS[span] };
   const history = resource(address("history", query), 4 * historyAgeS());
-  const aside = h(
-    "div.row.periods",
-    h(
-      "div.segments",
-      { role: "group", "aria-label": "Length of the period" },
-      Object.keys(STEPS).map((each) =>
-        h(
-          "button",
-          { "aria-pressed": String(each === span), onclick: () => choose({ span: each }) },
-          capital(each),
-        ),
-      ),
-    ),
-    h(
-      "div.stepper",
-      stepButton(
-        "previous",
-        shift(span, start, -1),
-        !history.data || start > (history.data.first_day ?? today),
-      ),
-      h("b", { "aria-live": "polite" }, periodName(span, start)),
-      stepButton("next", shift(span, start, 1), shift(span, start, 1) <= today),
-    ),
-    h(
-      "a.button",
-      { href: address("history", { ...query, format: "csv" }) },
-      icon("download"),
-      "CSV",
-    ),
+  const hasEarlier = !history.data || start > (history.data.first_day ?? today);
+  const next = shift(span, start, 1);
+  const stepper = h(
+    "div.stepper",
+    stepButton("previous", shift(span, start, -1), hasEarlier),
+    h("b", { "aria-live": "polite" }, periodName(span, start)),
+    stepButton("next", next, next <= today),
   );
+  const csv = address("history", { ...query, format: "csv" });
+  const download = h("a.button", { href: csv }, icon("download"), "CSV");
   return card(
-    { title: "History", aside },
+    { title: "History", aside: h("div.row.periods", spanButtons(), stepper, download) },
     whenLoaded(history, ({ rows, currency }) => {
       if (!rows.length) return empty("Nothing was recorded in this period.");
-      return [summary(rows, currency), bars(rows, columnsOf(span, start, site.timezone))];
+      const columns =
+        span === "day" ? hours(rows, start, site.timezone) : dates(rows, start, site.timezone);
+      return [summary(rows, currency), bars(rows, columns)];
     }),
   );
+}
+
+function spanButtons() {
+  const buttons = Object.keys(STEPS).map((span) => {
+    const pressed = String(span === chosen.span);
+    return h("button", { "aria-pressed": pressed, onclick: () => choose({ span }) }, capital(span));
+  });
+  return h("div.segments", { role: "group", "aria-label": "Length of the period" }, buttons);
 }
 
 function stepButton(direction, date, possible) {
@@ -93,55 +83,40 @@ function summary(rows, currency) {
     ["Imported", energy(totalOf(rows, "import"))],
     ["Exported", energy(totalOf(rows, "export"))],
     ["Self-supplied", percent(selfSupplied(rows))],
-    [
-      "Saved",
-      money(
-        sum(rows, (row) => Number(row.saving)),
-        currency,
-      ),
-    ],
+    ["Saved", money(savingOf(rows), currency)],
   );
 }
 
-/** Each column `holds` the rows that start within it. */
-function columnsOf(span, start, timeZone) {
-  if (span === "day") {
-    return slotsOf(start, timeZone)
-      .filter((_, index) => index % 4 === 0)
-      .map((hour) => ({
-        ...hour,
-        holds: (row) => row.start_s >= hour.startS && row.start_s < hour.startS + 3600,
-      }));
-  }
+/** A day's columns, each with its rows. */
+function hours(rows, date, timeZone) {
+  const starts = slotsOf(date, timeZone).filter((_, index) => index % 4 === 0);
+  const within = ({ startS }) =>
+    rows.filter((row) => row.start_s >= startS && row.start_s < startS + 3600);
+  return starts.map((hour) => ({ ...hour, rows: within(hour) }));
+}
+
+/** The days of a month, or the months of a year, each with its row. */
+function dates(rows, start, timeZone) {
+  const step = STEPS[chosen.span];
+  const byDate = new Map(rows.map((row) => [dateAt(row.start_s, timeZone), [row]]));
+  const [tickEvery, tickName] = step === "day" ? [5, { day: "numeric" }] : [2, { month: "short" }];
   const columns = [];
-  for (let date = start; date < shift(span, start, 1); date = shift(STEPS[span], date, 1)) {
-    const tick =
-      span === "year"
-        ? columns.length % 2 === 0 && dateName(date, { month: "short" })
-        : columns.length % 5 === 0 && String(columns.length + 1);
-    const label = periodName(STEPS[span], date);
-    columns.push({
-      label,
-      tick,
-      holds: (row) => dateAt(row.start_s, timeZone).startsWith(period(STEPS[span], date)),
-    });
+  for (let date = start; date < shift(chosen.span, start, 1); date = shift(step, date, 1)) {
+    const tick = columns.length % tickEvery === 0 && dateName(date, tickName);
+    columns.push({ label: periodName(step, date), tick, rows: byDate.get(date) ?? [] });
   }
   return columns;
 }
 
-function bars(rows, columns) {
-  const groups = columns.map((column) => rows.filter(column.holds));
-  const values = (flow) => groups.map((group) => (group.length ? totalOf(group, flow) : null));
-  const shown = SERIES.filter(({ flow }) => rows.some((row) => flowsOf(row)[flow] > 0));
+function bars(allRows, columns) {
+  const values = (flow) => columns.map(({ rows }) => (rows.length ? totalOf(rows, flow) : null));
+  const shown = SERIES.filter(({ flow }) => totalOf(allRows, flow) > 0);
+  const caveat = (rows) => (rows.some((row) => row.estimated) ? " (partly estimated)" : "");
   return chart({
     title: "History",
     format: energy,
     unit: "Wh",
-    columns: columns.map((column, index) =>
-      groups[index].some((row) => row.estimated)
-        ? { ...column, label: `${column.label} (partly estimated)` }
-        : column,
-    ),
+    columns: columns.map(({ label, tick, rows }) => ({ label: label + caveat(rows), tick })),
     series: shown.map((one) => ({ ...one, shape: "bar", values: values(one.flow) })),
   });
 }

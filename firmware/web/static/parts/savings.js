@@ -3,11 +3,11 @@
 import { address, resource } from "../lib/api.js";
 import { dateAt, dateName, period, periodName, shift, startOf } from "../lib/calendar.js";
 import { h } from "../lib/dom.js";
-import { energy, money, sum } from "../lib/format.js";
+import { energy, money } from "../lib/format.js";
 import { historyAgeS } from "../lib/live.js";
+import { savingOf, totalOf } from "../lib/rows.js";
 import { card, empty, stats, whenLoaded } from "./blocks.js";
 import { chart } from "./chart.js";
-import { totalOf } from "./today.js";
 
 const MONTHS_LISTED = 13;
 const DAYS_DRAWN = 14;
@@ -31,11 +31,7 @@ export function savingsCard(site, owner, width) {
     whenLoaded(months, ({ rows, currency }) => {
       if (!rows.length) return empty("Your first statement appears within a few minutes.");
       const within = (span) => rows.filter((row) => dateOf(row).startsWith(period(span, today)));
-      const saved = (some) =>
-        money(
-          sum(some, (row) => Number(row.saving)),
-          currency,
-        );
+      const saved = (some) => money(savingOf(some), currency);
       return [
         stats(
           ["Saved this month", saved(within("month"))],

@@ -2,29 +2,11 @@
 
 import { address, resource } from "../lib/api.js";
 import { SLOT_S, dateAt, slotsOf } from "../lib/calendar.js";
-import { energy, percent, power, ratio, sum } from "../lib/format.js";
+import { energy, percent, power } from "../lib/format.js";
 import { historyAgeS } from "../lib/live.js";
+import { flowsOf, selfSupplied, totalOf } from "../lib/rows.js";
 import { card, stats, whenLoaded } from "./blocks.js";
 import { chart } from "./chart.js";
-
-/** One history row in the same terms for a site and for an owner. */
-export function flowsOf({ wh }) {
-  return {
-    ...wh,
-    available: wh.available ?? wh.solar + wh.curtailed,
-    load: wh.load ?? wh.demand,
-    import: wh.import ?? wh.draw_from_grid,
-    export: wh.export ?? wh.send_to_grid,
-  };
-}
-
-export const totalOf = (rows, flow) => sum(rows, (row) => flowsOf(row)[flow] ?? 0);
-
-/** The part of the load that did not come from the grid. */
-export function selfSupplied(rows) {
-  const imported = ratio(totalOf(rows, "import"), totalOf(rows, "load"));
-  return imported === null ? null : Math.max(0, 1 - imported);
-}
 
 /** `nowW` has the live `available`, `solar` and `load`, which finish each curve. */
 export function todayCard(site, owner, nowW) {
