@@ -43,7 +43,9 @@ def exact_shares(all_savings: Floats) -> Floats:
 def sample_shares(game: Game, kinds: Ints, precision: float, seed: int) -> Iterator[Estimate]:
     """Ever better estimates, until every margin is within `precision` of the mean share."""
     sampler = _Sampler(game, kinds, seed)
-    z_score = NormalDist().inv_cdf(1 - (1 - CONFIDENCE_PCT / 100) / 2 / game.size)
+    # Half of the risk is held back, as stopping once the margins look small flatters them.
+    risk = (1 - CONFIDENCE_PCT / 100) / 2
+    z_score = NormalDist().inv_cdf(1 - risk / 2 / game.size)
     wanted = max(precision * abs(sampler.saving) / game.size, _FINEST_MARGIN)
     most = max(_MOST_WORK / game.work_per_order / len(sampler.stages), _FEWEST_ROUNDS)
     sums, squares, count = np.zeros(game.size), np.zeros(game.size), 0

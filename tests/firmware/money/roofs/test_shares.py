@@ -129,8 +129,8 @@ def test_sampled_margins_hold_and_meet_the_precision():
         scores.append((savings(plan) - savings(exact)) / margins)
         assert plan.breakaways[-1].gain == pytest.approx(exact.breakaways[-1].gain, rel=0.1)
     assert np.count_nonzero(np.abs(scores) > 1) <= 1  # one run in a hundred may miss
-    # A margin for all 15 homes at 99 % is 3.4 standard errors: neither padded nor flattering.
-    assert np.sqrt(np.mean(np.square(scores))) * 3.4 == pytest.approx(1, abs=0.25)
+    # A margin for all 15 homes at 99 % is 3.6 standard errors: neither padded nor flattering.
+    assert np.sqrt(np.mean(np.square(scores))) * 3.6 == pytest.approx(1, abs=0.25)
 
 
 def test_large_groups_are_sampled_and_the_seed_repeats_them():
