@@ -3,6 +3,7 @@
 import math
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,6 +28,12 @@ _PLAIN_WORDS = {
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A table of a TOML file. A `ValueError` from `__post_init__` reaches the user."""
+
+
+def check_name(name: str) -> None:
+    """Any script or emoji, but nothing that could break a line or turn one round."""
+    if name != name.strip() or re.search("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]", name):
+        raise ValueError("`name` must be one line of plain text, with no space at either end.")
 
 
 def read_settings(path: Path, schema: type[T], *, limit_bytes: int = MIB) -> T:
@@ -68,7 +75,11 @@ def _refuse_non_finite(value: object, key: str) -> None:
 def _quoted_line(text: str, error: Exception) -> str:
     found = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-    return f": {line[:80]}" if line and "password" not in line else ""
+    if not line or "password" in line:
+        return ""
+    pasted = re.search("[\u00a0\u200b\u2018\u2019\u201c\u201d]", line)
+    hint = f". Type it again: it holds a {unicodedata.name(pasted[0]).lower()}." if pasted else ""
+    return f": {line[:80]}{hint}"
 
 
 def _explain(message: str, schema: type) -> str:

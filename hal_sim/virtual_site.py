@@ -67,10 +67,10 @@ class VirtualSite:
             wall_clock=WallClock(self.clock, self._utc_s, lambda: self.clock_error_s is not None),
         )
 
-    def run(self, seconds: float, step_s: float = CYCLE_S) -> None:
+    def run(self, seconds: float, step_s: float = CYCLE_S, dimming: float = 1.0) -> None:
         for _ in range(round(seconds / step_s)):
             self.site.step(step_s)
-            self.advance(step_s)
+            self.advance(step_s, dimming)
 
     def advance(self, step_s: float, dimming: float = 1.0) -> None:
         """Run the hardware for one step, under the commands of the last `site.step`."""
@@ -116,14 +116,13 @@ class VirtualSite:
         arrays: list[Array] = []
         references: dict[str, Meter] = {}
         for array in config.array:
-            fallback_w = config.fallback_w(array)
             if isinstance(array, ConverterSettings):
+                fallback_w = config.fallback_w(array)
                 converter = ConverterArray(array, world.plants[array.name], clock, fallback_w)
                 self.converters.append(converter)
                 arrays.append(converter)
             elif isinstance(array, InverterSettings):
                 arrays.append(DirectInverter(array.name, clock, world.inverters[array.name]))
-                arrays[-1].set_limit(fallback_w)
                 if array.reference:
                     read_w = partial(world.reference_w, array.reference.rated_w)
                     references[array.name] = self._meter(f"{array.name} reference", read_w)

@@ -31,8 +31,11 @@ class World:
         for array in config.array:
             if isinstance(array, InverterSettings):
                 # The setting is the longest delay; a typical one is shorter.
-                model = InverterModel(rated_w=array.rated_w, delay_s=array.delay_s / 2)
-                self.inverters[array.name] = model
+                self.inverters[array.name] = InverterModel(
+                    rated_w=array.rated_w,
+                    delay_s=array.delay_s / 2,
+                    limit_w=config.fallback_w(array),
+                )
             elif isinstance(array, ConverterSettings):
                 self.plants[array.name] = plant_for(array, around.seed)
             else:

@@ -1,11 +1,15 @@
 """The entry point, and the one place where an error becomes a message."""
 
+import os
 from typing import Any
 
 import click
 
 from drivers.errors import FairsunError
 from firmware.cli._group import LazyGroup
+
+# Our matrices are small: more threads only cost memory, and spin on a busy machine.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 _STUDY_EXTRA = {"matplotlib", "pandas", "pvlib", "scipy", "sklearn", "statsmodels"}
 

@@ -7,6 +7,7 @@ from datetime import tzinfo
 from pathlib import Path
 
 from drivers.errors import FairsunError
+from drivers.files import sync_folder
 from firmware.money import repair
 from firmware.money.books import Books, remedy
 from firmware.money.database import (
@@ -50,7 +51,7 @@ def back_up(books: Books, destination: Path) -> None:
             _refuse_damage(books.location, integrity_problems(source))
             _copy(source, draft, destination)
         draft.replace(destination)
-        repair.sync_folder(destination.parent)
+        sync_folder(destination.parent)
     finally:
         repair.remove_database(draft)
 

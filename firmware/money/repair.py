@@ -7,6 +7,7 @@ from datetime import date, tzinfo
 from itertools import count
 from pathlib import Path
 
+from drivers.files import sync_folder
 from firmware.money import tables
 from firmware.money.balance import imbalances
 from firmware.money.database import FAILURES, Connection, connect, open_for_writing, transaction
@@ -66,14 +67,6 @@ def finish_rebuild(path: Path) -> None:
     if not path.exists() and _draft(path).exists():
         _draft(path).rename(path)
         sync_folder(path.parent)
-
-
-def sync_folder(path: Path) -> None:
-    folder = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
 
 
 def remove_database(path: Path) -> None:

@@ -12,7 +12,7 @@ from drivers.errors import suggestion
 from drivers.meter_settings import MeterSettings
 from drivers.mqtt import MqttSettings
 from drivers.pico import PicoSettings
-from drivers.settings import Settings, read_settings
+from drivers.settings import Settings, check_name, read_settings
 from firmware.grid.settings import FollowerSettings
 from firmware.money.settings import TariffSettings
 from firmware.owners.forecast.settings import ForecastSettings
@@ -65,8 +65,8 @@ class SiteConfig(Settings, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.version > FORMAT_VERSION:
             raise ValueError(f"`version` {self.version} is from a newer Fairsun. Upgrade this one.")
-        if not self.name.isprintable() or self.name != self.name.strip():
-            raise ValueError("`name` must be plain text, with no space at either end.")
+        for named in (self, *self.array):
+            check_name(named.name)
         _check_timezone(self.timezone)
         _check_arrays(self.array)
         check_owners(self.owner)

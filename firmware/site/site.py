@@ -67,6 +67,7 @@ class Site:
             tariff=tariff,
             zone=config.zone,
             forecaster=self.forecaster,
+            has_loads=config.meter is not None,
         )
         self._follower = _follower(config, bus, clock)
         self._cycle = SiteCycle(config, self._community, self._follower)

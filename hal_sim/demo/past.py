@@ -14,6 +14,7 @@ from hal_sim.virtual_site import VirtualSite
 
 _DAYS = 16
 _STEP_S = 900.0
+_GREY_MORNING_S = 6 * 3600  # so that the batteries have room when the demo begins
 
 
 def live_the_past(around: Surroundings) -> tuple[tuple[SiteConfig, ...], dict[str, Ledger]]:
@@ -24,7 +25,8 @@ def live_the_past(around: Surroundings) -> tuple[tuple[SiteConfig, ...], dict[st
     configs, ledgers = [], {}
     for config in SITES:
         past = VirtualSite(_at_array_depth(config), earlier, homes)
-        past.run(steps * _STEP_S, _STEP_S)
+        past.run(steps * _STEP_S - _GREY_MORNING_S, _STEP_S)
+        past.run(_GREY_MORNING_S, _STEP_S, dimming=0.25)
         past.close_books()
         ledgers[config.name] = past.site.ledger
         soc = past.world.battery.soc if past.world.battery else 0.0

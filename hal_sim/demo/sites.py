@@ -84,7 +84,7 @@ SITES = (
             ),
             inverter(23_000),
         ],
-        _battery(40_000, 6000),
+        _battery(28_000, 4000),
         [
             _owner("Flat 1", "26%", "30%"),
             _owner("Flat 2", "5%", "0%"),
@@ -97,7 +97,7 @@ SITES = (
     _site(
         "Village Hall",
         [inverter(16_000)],
-        _battery(20_000, 3000),
+        _battery(12_000, 2000),
         [_owner("Hall", "85%", "85%"), _owner("Café", "15%", "15%")],
     ),
     _site("Orchard Barn", [inverter(10_000)], None, [_owner("Barn", "100%", "100%")]),

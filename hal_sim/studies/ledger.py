@@ -21,6 +21,7 @@ from firmware.owners.forecast.settings import ForecastSettings
 from firmware.owners.settings import OwnerSettings, SharingSettings
 from hal_sim.physics.homes import GeneratedHome
 from hal_sim.physics.sky import GeneratedSky
+from hal_sim.studies.processes import bytes_written
 from hal_sim.studies.sharing.plant import Plant
 
 ZONE = ZoneInfo("Europe/Copenhagen")
@@ -88,7 +89,7 @@ def measure(
         ledger.flush()
     ledger.close()  # so that the history's log is not counted in the day
     ledger = Ledger(ledger_path(folder), tariff, ZONE)
-    before = _bytes_written()
+    before = bytes_written()
     last_day_s = range(start_s + (days - 1) * _DAY_S, start_s + days * _DAY_S, int(FLUSH_EVERY_S))
     for utc_s in progress(last_day_s, "A day of flushes"):
         ledger.record(utc_s, FLUSH_EVERY_S, building.step(utc_s, FLUSH_EVERY_S))
@@ -102,7 +103,7 @@ def measure(
         ledger.seal(0.0, state)
         ledger.flush()
     ledger.close()
-    written_mb = round((_bytes_written() - before) / 1e6, 1)
+    written_mb = round((bytes_written() - before) / 1e6, 1)
     file_mb = round(ledger_path(folder).stat().st_size / 1e6, 1)
     return Result(owners, days, written_mb or None, file_mb, *_answer_times_ms(ledger))
 
@@ -123,10 +124,3 @@ def _answer_times_ms(ledger: Ledger) -> list[float]:
         question()
         times_ms.append(round(1000 * (time.process_time() - began_s), 1))
     return times_ms
-
-
-def _bytes_written() -> int:
-    """What this process has sent to storage, in the kernel's whole pages."""
-    path = Path("/proc/self/io")
-    lines = path.read_text().splitlines() if path.exists() else []
-    return sum(int(line.split()[1]) for line in lines if line.startswith("write_bytes"))

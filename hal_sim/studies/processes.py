@@ -43,3 +43,10 @@ def usage(pid: int) -> tuple[float, float] | None:
         return None
     cpu_s = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
     return cpu_s, int(fields[21]) * resource.getpagesize() / 2**20
+
+
+def bytes_written() -> int:
+    """What this process has sent to storage, in the kernel's whole pages; 0 without /proc."""
+    path = Path("/proc/self/io")
+    lines = path.read_text().splitlines() if path.exists() else []
+    return sum(int(line.split()[1]) for line in lines if line.startswith("write_bytes"))

@@ -14,7 +14,7 @@ from msgspec import Struct
 from drivers.errors import FairsunError
 from firmware.money.ledger import ledger_path
 from hal_sim.backend import open_backend
-from hal_sim.studies.processes import running_mosquitto, usage
+from hal_sim.studies.processes import bytes_written, running_mosquitto, usage
 from hal_sim.studies.survival.site_file import flats, flats_config
 from hal_sim.virtual_site import VirtualSite
 
@@ -92,11 +92,11 @@ def measure_days(folder: Path, days: int) -> Iterator[Day]:
     config = flats_config(OWNERS, folder)
     virtual = VirtualSite(config, ledger=ledger_path(config.state_dir))
     for _ in range(days):
-        before_mb = _written_mb()
+        before = bytes_written()
         for _ in range(round(_DAY_S / _LONG_STEP_S)):
             virtual.run(_LONG_STEP_S, _LONG_STEP_S)
             virtual.site.ledger.flush()
-        yield Day(_usage(os.getpid())[1], _written_mb() - before_mb)
+        yield Day(_usage(os.getpid())[1], (bytes_written() - before) / 1e6)
     virtual.site.ledger.close()
 
 
@@ -104,9 +104,3 @@ def _usage(pid: int) -> tuple[float, float]:
     if (found := usage(pid)) is None:
         raise FairsunError("This study reads /proc, so it needs Linux.")
     return found
-
-
-def _written_mb() -> float:
-    """The larger of bytes handed to the kernel and bytes sent to the disk in whole pages."""
-    counts = dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())
-    return max(int(counts["wchar"]), int(counts["write_bytes"])) / 1e6
