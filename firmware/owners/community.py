@@ -31,6 +31,7 @@ SOLE_OWNER = "site"
 
 # A Pi boots with its clock behind. Shares go back to an earlier day only if it stays behind.
 _CLOCK_BEHIND_S = 6 * 3600.0
+_LONGEST_LESSON_S = 2 * 3600.0  # a mean over a longer outage would show sun at night
 
 
 class Community:
@@ -207,7 +208,7 @@ class Community:
 
     def _learn(self, utc_s: float, measured: Measured, settlement: Settlement) -> None:
         """Teach the forecaster, but not from an estimate, a held array or an empty home."""
-        if self._forecaster is None or not measured.elapsed_s:
+        if self._forecaster is None or not 0 < measured.elapsed_s <= _LONGEST_LESSON_S:
             return
         per_w = uwh_per_w(measured.elapsed_s)
         unusual = settlement.estimated_owners.union(

@@ -95,7 +95,7 @@ class Deciders:
         utc_s, step_s, storage = conditions.utc_s, conditions.step_s, self._storage
         rates, peak = self._prices.advance(utc_s, step_s)
         if self._looks_ahead:
-            self._patience.renew(step_s)
+            self._patience.renew(conditions.now_s, step_s)
             self._read_forecast(utc_s)
         if self._planner:
             self._planner.advance(utc_s, step_s, self._prices.stages)

@@ -1,5 +1,6 @@
 """Running someone else's policy so that nothing it does can stall the cycle."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -19,15 +20,18 @@ class Patience:
     """How much longer this cycle will wait. It is real time, even when the steps are simulated."""
 
     def __init__(self) -> None:
-        self.left_s = 0.0
+        self._left_s = 0.0
+        self._last_s = -math.inf
 
-    def renew(self, step_s: float) -> None:
-        self.left_s = min(step_s * _WAIT_FRACTION, _LONGEST_WAIT_S)
+    def renew(self, now_s: float, step_s: float) -> None:
+        """A long step that books a past outage takes no time, and so earns no long wait."""
+        passed_s, self._last_s = min(now_s - self._last_s, step_s), now_s
+        self._left_s = min(passed_s * _WAIT_FRACTION, _LONGEST_WAIT_S)
 
     def wait_for(self, event: threading.Event) -> None:
         began_s = time.monotonic()
-        event.wait(max(self.left_s, 0.0))
-        self.left_s -= time.monotonic() - began_s
+        event.wait(max(self._left_s, 0.0))
+        self._left_s -= time.monotonic() - began_s
 
 
 class Guarded:

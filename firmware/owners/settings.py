@@ -7,7 +7,7 @@ from msgspec import Meta
 
 from drivers.errors import FairsunError
 from drivers.meter_settings import MeterSettings
-from drivers.settings import Settings
+from drivers.settings import Settings, check_name
 from firmware.owners.policies import check_policy
 
 Share = float | str
@@ -65,8 +65,7 @@ class OwnerSettings(Settings, frozen=True, kw_only=True):
     )
 
     def __post_init__(self) -> None:
-        if not self.name.isprintable() or self.name != self.name.strip():
-            raise ValueError("`name` must be plain text, with no space at either end.")
+        check_name(self.name)
         try:
             check_policy(self.policy)
         except FairsunError as error:

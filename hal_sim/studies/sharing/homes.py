@@ -116,7 +116,7 @@ def _measured_solar(trace: Trace, loads: Grid, clock: FileClock) -> tuple[Floats
         )
     grid = trace.grid(channels, loads.step_s)
     solar_w = np.maximum(grid.filled()[:, 0], 0.0)
-    if solar_w.max() > _MOST_W_PER_KW:
+    if np.quantile(solar_w, 0.99) > _MOST_W_PER_KW:
         raise FairsunError(
             f"{trace.source}: it reaches {solar_w.max() / 1000:g} kW for each kW installed. "
             "Divide it by the array's size, or name its unit in the heading."

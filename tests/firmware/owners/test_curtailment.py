@@ -72,3 +72,9 @@ def test_curtailed_output_is_never_learned_as_poor_sun(floor, learned_w):
     rig.step(3000, limit_w=100, after={"available_is_floor": floor})
     solar_w, _ = forecaster.past_days(NOON + 3600, 1)
     assert solar_w[0, -1] == pytest.approx(learned_w, nan_ok=True)
+
+
+def test_the_mean_over_a_long_outage_is_not_learned():
+    forecaster = Forecaster(ForecastSettings(), UTC)
+    Rig([owner("a")], forecaster=forecaster).step(3000, step_s=24 * 3600)
+    assert not forecaster.forecast(NOON + 24 * 3600).solar_w.any()

@@ -180,3 +180,20 @@ def test_damaged_or_newer_state_is_refused(damage):
     community = pair("solo").community
     with pytest.raises(FairsunError, match="saved state cannot be read"):
         community.restore(damage(community.save()))
+
+
+def test_state_saved_in_the_first_format_still_opens():
+    rig = Rig([owner("a", "solo")], battery_wh=1000)
+    rig.community.restore(
+        bytes.fromhex(
+            "84a776657273696f6e01a3646179aa323032362d30362d3031ae757375616c5f636f6d6d6f6e5f77"
+            "00a86163636f756e74739198a161ce3b9aca00ce3b9aca00ce001e8480ce0007a120cd01f494a473"
+            "6f6c6fcb0000000000000000c0c094a57368617265cb0000000000000000c0aa323032362d30372d"
+            "3031"
+        )
+    )
+    rig.battery.stored_wh, rig.stored = 1000, {"a": 1_000_000_000}
+    assert rig.step(0)["a"].adjustment == 0
+    status = rig.status("a")
+    assert (status.policy, status.away_until) == ("share", date(2026, 7, 1))
+    assert status.curtailed_fraction == pytest.approx(0.25)
