@@ -18,7 +18,7 @@ def demo(browser):
     command = [*FAIRSUN, "demo", "--port", str(port), "--speed", "30"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         try:
-            wait_until(lambda: is_listening(port), timeout_s=120)
+            wait_until(lambda: is_listening(port) or process.poll() is not None, timeout_s=120)
             yield f"http://127.0.0.1:{port}/"
         finally:
             process.kill()
