@@ -17,7 +17,7 @@ class InUseError(FairsunError):
 def hold_site(state_dir: Path) -> Iterator[None]:
     """Lock the folder itself: that works on a full or read-only disk, and dies with its holder."""
     with suppress(OSError):
-        state_dir.mkdir(parents=True, exist_ok=True)
+        state_dir.mkdir(0o750, parents=True, exist_ok=True)  # it shows when people are home
     if not state_dir.is_dir():
         # Control outlives a dead disk, and the kernel still gives each pin to one process only.
         yield

@@ -35,7 +35,7 @@ first_boot() {
     [ "$(stat -c %U "/proc/$(property MainPID)")" = fairsun ]
     passed "a flashed card installs with no network, and runs the site unprivileged"
     systemd-analyze verify --man=no --recursive-errors=no /usr/lib/systemd/system/fairsun*.service
-    systemd-analyze security --threshold=25 fairsun fairsun-coordinator | cat
+    systemd-analyze security --threshold=25 fairsun fairsun-coordinator | tail -n 3
     passed "the units verify, on $(python3 --version)"
 }
 
@@ -75,7 +75,8 @@ booked_kwh() {
 }
 
 upgrade() {
-    sleep 60
+    systemctl restart fairsun # which writes the books
+    eventually healthy
     cp $site /test/site-before.toml
     booked_kwh >/test/booked
     fairsun deploy upgrade /test/98.0.deb --probation-s 10

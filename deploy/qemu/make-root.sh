@@ -26,6 +26,11 @@ if [ ! -d "$root" ]; then
         --include=python3,systemd-sysv,udev,kmod,dbus,libstdc++6 "$release" "$root"
 fi
 if [ -d "$root/debootstrap" ]; then
+    # The second stage searches this list many times, which takes minutes under emulation.
+    list=$(echo "$root"/var/lib/apt/lists/*_Packages)
+    awk 'NR == FNR { wanted[$1]; next } $2 in wanted { print $0 "\n" }' \
+        "$root/debootstrap/debpaths" RS= "$list" >"$list.short"
+    mv "$list.short" "$list"
     in_root env container=lxc /debootstrap/debootstrap --second-stage
 fi
 [ ! -e "$root.initrd" ] || exit 0
@@ -34,6 +39,7 @@ fi
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 apt=(-o "Dir=$root" -o APT::Architecture=arm64 -o APT::Architectures=arm64 -o APT::Sandbox::User=root)
+find "$root/var/lib/apt/lists" -type f -delete
 apt-get "${apt[@]}" -qq update
 kernel=$(apt-cache "${apt[@]}" depends linux-image-arm64 | awk '/Depends: linux-image/ { print $2 }')
 version=${kernel#linux-image-}

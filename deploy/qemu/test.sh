@@ -50,9 +50,9 @@ mkfs.ext4 -q -d "$root" "$work/disk" 3G
 # The guest's clock counts instructions, 10^9 a second, so a busy host cannot trip its watchdogs.
 # It has no network. It ends its first boot with a power cut, in the middle of an upgrade.
 for options in "$(cat "$root/boot/firmware/cmdline.txt")" "console=ttyAMA0 rw quiet"; do
-    timeout 2h qemu-system-aarch64 -machine virt -cpu cortex-a72 -m 1G -icount shift=0,sleep=off \
+    timeout 2h qemu-system-aarch64 -machine virt -cpu cortex-a72 -m 1G -icount shift=0 \
         -nic none -display none -serial stdio -no-reboot \
-        -drive "file=$work/disk,format=raw,if=none,id=disk" -device virtio-blk-device,drive=disk \
+        -drive "file=$work/disk,format=raw,cache=unsafe,if=none,id=disk" -device virtio-blk-device,drive=disk \
         -kernel "$cache/$release.kernel" -initrd "$cache/$release.initrd" -append "$options" \
         </dev/null | tee -a "$work/log"
     if grep -q "^FAILED" "$work/log"; then exit 1; fi
