@@ -70,7 +70,8 @@ class Bench:
         """A view after each step. A protection that trips ends it, unless `through_faults`."""
         end_s = self.clock() + seconds - STEP_S / 2
         while self.clock() < end_s:
-            self._due_s = max(self._due_s + STEP_S, self.clock())
+            # Even after a stall the sensors get time to convert, and each step a time of its own.
+            self._due_s = max(self._due_s + STEP_S, self.clock() + STEP_S / 2)
             self._sleep(max(self._due_s - self.clock(), 0.0))
             if self.stop_asked:
                 raise StoppedError("Stopped before the end. Every output is off.")

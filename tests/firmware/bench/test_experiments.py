@@ -236,6 +236,13 @@ def test_a_recording_holds_the_sun_that_shone_and_rides_through_a_fault():
     assert result.energy_wh == pytest.approx(true_wh, rel=0.01)
 
 
+def test_no_two_rows_share_a_time_after_a_stall():
+    lab = Lab()
+    lab.events[2] = lambda: setattr(lab, "now_s", lab.now_s + 0.25)
+    times = [row["time"] for row in recorded(lab, 3)[1]]
+    assert times == sorted(set(times))
+
+
 def test_an_interrupted_recording_keeps_its_rows():
     lab = Lab()
     lab.events[3.02] = lambda: setattr(lab.bench, "stop_asked", True)
