@@ -76,7 +76,7 @@ class GridFollower:
 
             self._gossip = GossipMember(settings.gossip, site_name, bus, clock, self._dropped)
         self._heard: Heard | None = None
-        self._rivals = False
+        self._rivals = self._offer_is_floor = False
         self._limit: Limit | None = None
         self._offer_claim: tuple[float, float] | None = None  # watts, and when
         self._offered_w = self._export_w = 0.0
@@ -99,7 +99,17 @@ class GridFollower:
         self._limit = tightest(*limits)
         return self._limit
 
-    def record(self, utc_s: float, step_s: float, offered_w: float, exported_w: float) -> None:
+    def record(
+        self,
+        utc_s: float,
+        step_s: float,
+        offered_w: float,
+        exported_w: float,
+        *,
+        offer_is_floor: bool = False,
+    ) -> None:
+        """`offer_is_floor` says that a held array could not tell how much more it had."""
+        self._offer_is_floor = offer_is_floor
         self._offered_w, self._export_w = max(offered_w, 0.0), max(exported_w, 0.0)
         self._recorded_s = self._clock()
         self._window.add(utc_s, step_s, self._offered_w, self._export_w)
@@ -141,6 +151,11 @@ class GridFollower:
         if self._rivals:
             message = "Two coordinators are sending prices; the stricter one is obeyed."
             return Finding("grid", "warning", message, "If this lasts, stop one of them.")
+        if self._offer_is_floor and (
+            self._gossip or (self._heard and self._heard.message.report_s)
+        ):
+            message = "The grid is shared by what sites offer, and a held inverter cannot tell."
+            return Finding("grid", "warning", message, "Give its [[array]] a `reference`.")
         return Finding("grid", "ok", "Following the grid.")
 
     def _leases(self) -> list[Lease]:
@@ -180,7 +195,8 @@ class GridFollower:
         most = max(_SPARE_CLAIM * self._heard.price, 1.0) if self._heard else math.inf
         target_w = offered_w * min(self._settings.weight * self._catch_up(), most)
         target_w = max(target_w, _LEAST_CLAIM * self._rated_w)
-        claim_w, then_s = self._offer_claim or (target_w, now_s)
+        # A claim that began low would grow faster than the price could follow.
+        claim_w, then_s = self._offer_claim or (self._rated_w * self._settings.weight, now_s)
         remaining = math.exp((then_s - now_s) / _CLAIM_SMOOTHING_S)
         self._offer_claim = (target_w + (claim_w - target_w) * remaining, now_s)
 

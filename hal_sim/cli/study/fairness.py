@@ -148,7 +148,7 @@ def _report_shapes(policy: "Policy", plots: Path | None, as_json: bool) -> None:
         print_json({"method": policy.method, "shapes": rows})
         return
     print_table(
-        "Spread in points, between two 10 kW sites under 14 kW for three clear days",
+        "Spread in points, between two 10 kW sites under 14 kW for a clear month",
         ["Second site", "Hours", "equal", policy.method],
         (
             [r.shape, r.hours, f"{r.equal_spread_points:.2f}", f"{r.spread_points:.2f}"]

@@ -123,7 +123,7 @@ SHAPES = ("shifted", "cut", "squeezed")
 SHAPE_LIMIT_W = 14_000.0
 
 
-def shaped_pair_w(shape: str, hours: float, days: int = 3) -> Floats:
+def shaped_pair_w(shape: str, hours: float, days: int) -> Floats:
     """Two 10 kW sites under a clear sky, the second's day changed by `hours`."""
     sky, noon_s, half_day_s = GeneratedSky(0, cloudiness=0), 12.5 * 3600, 7 * 3600
 

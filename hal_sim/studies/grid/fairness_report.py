@@ -79,10 +79,10 @@ def sweep_caps(month: Month, policy: Policy) -> Iterator[CapRow]:
             yield CapRow(cap, fraction, month.run(limit_w, policy)[1])
 
 
-def sweep_shapes(policy: Policy) -> Iterator[ShapeRow]:
+def sweep_shapes(policy: Policy, days: int = 30) -> Iterator[ShapeRow]:
     for shape in fairness.SHAPES:
         for hours in (0, 2, 4, 6):
-            available_w = fairness.shaped_pair_w(shape, hours)
+            available_w = fairness.shaped_pair_w(shape, hours, days)
             month = Month(["plain", shape], available_w, np.zeros(len(available_w)))
             limit_w = month.limit_w("fixed", fairness.SHAPE_LIMIT_W)
             equal, chosen = (
@@ -143,4 +143,5 @@ def plot_shapes(rows: list[ShapeRow], method: str, path: Path) -> None:
             plot.plot(hours, [row.equal_spread_points for row in own], "o-", label="equal")
             plot.plot(hours, [row.spread_points for row in own], "o-", label=method)
             plot.set(title=f"One site {shape}", xlabel="hours", ylabel="spread, points")
+            plot.sharey(plots[0])
         plots[0].legend()

@@ -83,5 +83,6 @@ def plot_rates(case: Case, outcomes: list[Outcome], rule: str, folder: Path) -> 
         power.legend()
         for each in outcomes:
             error.semilogy(np.maximum(100 * np.array(each.errors), 1e-3), "C0.-", alpha=0.5)
+        error.yaxis.set_major_formatter("{x:g}")
         error.axhline(100 * TOLERANCE, color="k", linestyle=":")
         error.set(title="The worst array's error, a line a step", xlabel="round", ylabel="%")

@@ -177,6 +177,14 @@ def test_a_site_reports_only_when_asked_and_only_what_it_has_measured():
     assert [message.topic for message in reports] == ["fairsun/site/a/report"] * 3
 
 
+def test_a_site_that_cannot_tell_its_offer_is_warned_only_where_offers_count():
+    site = following()
+    site.follower.record(UTC_S, 1, 2200, 2000, offer_is_floor=True)
+    assert site.follower.health().level == "ok"
+    site.second(price(12, report_s=5))
+    assert "`reference`" in site.follower.health().remedy
+
+
 def at(text, zone=UTC):
     return datetime.fromisoformat(text).replace(tzinfo=zone).timestamp()
 

@@ -5,6 +5,7 @@ import pytest
 
 from firmware.grid.tree import Tree
 from hal_sim.studies.grid.fairness import Policy, exports_w, score
+from hal_sim.studies.grid.fairness_report import plot_shapes, sweep_shapes
 from hal_sim.studies.grid.hosting import Hosting, Hours, gini
 from hal_sim.studies.grid.hosting_batteries import sweep_batteries
 from hal_sim.studies.grid.town import Town
@@ -123,11 +124,14 @@ def test_every_kind_of_cap_delivers_more_as_it_rises(solar, tmp_path):
         assert 10 < delivered[0] < delivered[1] < delivered[2] < delivered[3] < 100
 
 
-def test_equal_rates_wrong_a_cut_or_squeezed_site_and_catching_up_mends_it():
-    rows = fairsun_json("study", "fairness", "--sweep", "shapes", "--method", "price")["shapes"]
+def test_equal_rates_wrong_a_cut_or_squeezed_site_and_catching_up_mends_it(tmp_path):
+    rows = list(sweep_shapes(Policy("fast", np.ones(2)), days=1))
+    plot_shapes(rows, "fast", tmp_path / "shapes.png")
     for row in rows:
-        if row["shape"] != "shifted" and row["hours"] >= 4:
-            assert row["equal_spread_points"] > 1 > row["spread_points"]
+        if row.shape == "shifted":
+            assert row.equal_spread_points < 0.1  # the morning's loss is the evening's gain
+        elif row.hours >= 4:
+            assert row.equal_spread_points > 1.5 * row.spread_points
 
 
 def test_the_closed_loop_keeps_its_limits_under_measured_cloud(tmp_path):
