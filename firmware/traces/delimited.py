@@ -60,6 +60,7 @@ def split_text(text: str, context: Context) -> Sheet:
     declared = re.match(r'\s*"?sep=(.)"?[,;]*\n', text, re.I)
     separator = declared[1] if declared and declared[1] in _SEPARATORS else _separator(text)
     builder = SheetBuilder(context)
+    builder.check_size(text.count("\n") + (separator != " ") * text.count(separator), 1)
     line = 1
     for part in _parts(text):
         height = part.count("\n")
@@ -97,8 +98,11 @@ def _parts(text: str) -> Iterator[str]:
                 break
             cut, end = end, text.find("\n", end) + 1 or len(text)
             quotes += text.count('"', cut, end)
-        yield text[start:end].removesuffix("\n") + "\n"
-        start, size = end, MIB // 4
+        part = text[start:end]
+        yield part if part.endswith("\n") else part + "\n"
+        # Small enough for the processor's cache, yet with some hundreds of lines.
+        line_length = len(part) - part.rfind("\n", 0, -1)
+        start, size = end, min(max(MIB // 16, 1000 * line_length), 4 * MIB)
 
 
 def _split_plain(part: str, separator: str, height: int) -> list[list[str]] | None:
@@ -106,10 +110,11 @@ def _split_plain(part: str, separator: str, height: int) -> list[list[str]] | No
     if '"' in part or separator == " ":
         return None
     stride = part.count(separator, 0, part.index("\n")) + 2
-    if part.count(separator) != height * (stride - 2) or stride > height:
+    if stride > height:
         return None
-    cells = part.replace("\n", f"{separator}\n{separator}").split(separator)[:-1]
-    if cells[stride - 1 :: stride].count("\n") != height:
+    cells = part.replace("\n", f"{separator}\n{separator}").split(separator)
+    cells.pop()
+    if len(cells) != height * stride or cells[stride - 1 :: stride].count("\n") != height:
         return None
     return [cells[position::stride] for position in range(stride - 1)]
 

@@ -40,7 +40,8 @@ def _group_numbers(block: Block, keys: list[int]) -> Ints:
     numbers = np.zeros(len(block.body), np.int64)
     for count, position in enumerate(keys):
         column = block.body.columns[position]
-        numbers = numbers * len(column.texts) + column.codes
+        codes = column.rewritten(map(str.casefold, column.texts)).codes
+        numbers = numbers * len(column.texts) + codes
         if count:
             numbers = np.unique(numbers, return_inverse=True)[1]
     return numbers
@@ -58,7 +59,7 @@ def _tangle(groups: Ints, ticks: Ints, time_s: Floats) -> tuple[int, int]:
 def group_rows(block: Block, keys: list[int], time_s: Floats, context: Context) -> list[Ints]:
     """The rows of each series, oldest first if the file has them in either order."""
     numbers = _group_numbers(block, keys)
-    order = np.argsort(numbers, kind="stable")
+    order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")  # by radix
     cuts = np.flatnonzero(np.diff(numbers[order])) + 1
     if len(cuts) >= MAX_SERIES:
         raise context.error(f"more than the limit of {MAX_SERIES:,} channels. Split the file.")

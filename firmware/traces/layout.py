@@ -1,7 +1,9 @@
 """Finding the table in a sheet: below its preamble, between repeated headings, above its totals."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -133,9 +135,9 @@ def _headings(
         names = rows.pop()
     # Equal names may be told apart by a row of groups above them.
     for row in reversed(rows[-4:]):
-        groups = [next(filter(None, reversed(row[: at + 1])), "") for at in range(len(row))]
+        groups = accumulate(row, lambda left, cell: cell or left)
         longer = [f"{group} {name}".strip() for group, name in zip(groups, names, strict=True)]
-        repeated = {names[at] for at in numeric if names.count(names[at]) > 1}
+        repeated = {name for name, count in Counter(names).items() if count > 1}
         if len({longer[at] for at in numeric}) > len({names[at] for at in numeric}):
             names = [
                 new if old in repeated else old for new, old in zip(longer, names, strict=True)

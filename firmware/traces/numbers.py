@@ -122,7 +122,7 @@ def _decimal_mark(
         return "." if context.options.decimal == "point" else ","
     if proven := _proven_mark(whole):
         return proven
-    doubtful = re.search(r"\d+([.,])\d{3}", whole)
+    doubtful = re.search(r"\d{1,3}([.,])\d{3}", whole)
     if not doubtful or (doubtful[1] == "." and sheet.separator == ","):
         return "."
     mark, column = doubtful[1], sheet.columns[position]

@@ -10,7 +10,7 @@ from firmware.traces.clock import DAY_S
 from firmware.traces.context import Context
 from firmware.traces.numbers import is_number
 from firmware.traces.sheet import MAX_CELLS, Column, Sheet
-from firmware.traces.stamps import has_date, is_stamp, split_range
+from firmware.traces.stamps import has_date, is_stamp, parse_stamps, split_range
 from firmware.traces.units import find_unit
 
 TOP_ROWS = 60  # headings are looked for this far down
@@ -135,10 +135,16 @@ def _unpivot(sheet: Sheet, context: Context) -> Sheet:
         rest = body.with_columns([c for at, c in enumerate(body.columns) if at not in labels])
         if has_date(next(iter(labels.values()))) == _has_dates(rest):
             continue  # the date comes from one side, not from both or neither
+        if not has_date(next(iter(labels.values()))) and any(map(_tells_time, rest.columns)):
+            continue  # the rows have times of their own, so these are homes h1, h2 and so on
         if len(body) * len(labels) * (len(rest.columns) + 2) > MAX_CELLS:
             raise context.error(f"beyond the limit of {MAX_CELLS:,} cells. Split the file.")
         return _one_value_a_row(sheet, top, labels)
     return sheet
+
+
+def _tells_time(column: Column) -> bool:
+    return column.mostly(is_stamp) and bool((parse_stamps(column).time_s > 0).any())
 
 
 def _time_labels(headings: list[str]) -> dict[int, str]:

@@ -2,13 +2,16 @@
 
 import re
 import unicodedata
+from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress, count, zip_longest
+from operator import itemgetter
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware.traces.arrays import Bools, Ints
 from firmware.traces.context import Context
@@ -70,7 +73,8 @@ class Column:
 
     def sample(self, size: int = 48) -> list[str]:
         """Cells that are not empty, from all along the column."""
-        filled = self.codes[self.codes > 0]
+        spread = self.codes[:: -(len(self.codes) // 5000 + 1)][::-1]
+        filled = spread if spread.all() else self.codes[self.codes > 0]
         picks = np.linspace(0, len(filled) - 1, min(size, len(filled))).astype(int)
         return [self.texts[code] for code in filled[picks].tolist()]
 
@@ -105,26 +109,26 @@ class SheetBuilder:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._indexes: list[defaultdict[str, int]] = []
-        self._codes: list[list[Ints]] = []
+        self._codes: list[list[NDArray[np.int32]]] = []
         self._lines: list[Ints] = [np.zeros(0, np.int64)]
         self._height = 0
 
     def add_rows(self, rows: Sequence[Sequence[str]], lines: Sequence[int]) -> None:
-        self._check_size(len(rows), max(map(len, rows), default=0))
+        self.check_size(len(rows), max(map(len, rows), default=0))
         self.add_columns(list(zip_longest(*rows, fillvalue="")), np.array(lines, np.int64))
 
     def add_columns(self, columns: Sequence[Sequence[str]], lines: Ints) -> None:
-        self._check_size(len(lines), len(columns))
+        self.check_size(len(lines), len(columns))
         while len(self._indexes) < len(columns):
             self._indexes.append(_new_index())
-            self._codes.append([np.zeros(self._height, np.int64)])
+            self._codes.append([np.zeros(self._height, np.int32)])
         for position, (index, codes) in enumerate(zip(self._indexes, self._codes, strict=True)):
             cells = columns[position] if position < len(columns) else [""] * len(lines)
-            codes.append(np.fromiter(map(index.__getitem__, cells), np.int64, len(lines)))
+            codes.append(_encode(cells, index))
         self._lines.append(lines)
         self._height += len(lines)
 
-    def _check_size(self, more_rows: int, width: int) -> None:
+    def check_size(self, more_rows: int, width: int) -> None:
         width = max(width, len(self._indexes), 1)
         if width > MAX_COLUMNS or (self._height + more_rows) * width > MAX_CELLS:
             raise self._context.error(
@@ -135,7 +139,7 @@ class SheetBuilder:
     def build(self, separator: str = ",") -> Sheet:
         """The sheet, tidied and without its empty rows or any empty columns at its right."""
         columns = [
-            _tidied(Column(list(index), np.concatenate(codes)))
+            _tidied(Column(list(index), np.concatenate(codes, dtype=np.int64)))
             for index, codes in zip(self._indexes, self._codes, strict=True)
         ]
         filled = np.zeros(self._height, bool)
@@ -149,6 +153,12 @@ class SheetBuilder:
 
 def _new_index() -> defaultdict[str, int]:
     return defaultdict(count(1).__next__, {"": 0})
+
+
+def _encode(cells: Sequence[str], index: defaultdict[str, int]) -> NDArray[np.int32]:
+    """The innermost loop of reading; `itemgetter` and `array` are its quickest form."""
+    codes = itemgetter(*cells)(index) if len(cells) > 1 else [index[cell] for cell in cells]
+    return np.frombuffer(array("i", codes), np.int32)
 
 
 def _tidied(column: Column) -> Column:

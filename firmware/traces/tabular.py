@@ -82,6 +82,10 @@ def _roles(block: Block, timeline: Timeline, context: Context) -> tuple[list[int
     columns, headings = block.body.columns, block.headings
     rest = [at for at, c in enumerate(columns) if at not in timeline.positions and len(c.texts) > 1]
     numeric = [at for at in rest if _holds_numbers(columns[at], headings[at])]
+    for at in sorted(set(range(len(columns))) - set(numeric) - timeline.positions):
+        expected = find_unit(headings[at]) or (context.default_unit and len(columns[at].texts) == 1)
+        if expected and headings[at] and not words.REMARK.within(headings[at]):
+            context.note("no readings.", headings[at])
     ids = [at for at in numeric if _is_identity(block, at, timeline.local_s)]
     if len(ids) < len(numeric):
         numeric = [at for at in numeric if at not in ids]
@@ -162,18 +166,14 @@ def _named_unit(block: Block, position: int, row: int, labels: list[int]) -> Uni
     heading = block.headings[position]
     if _is_lettered(heading, block.headings):
         return cell_unit(block.unit_cells[position])
-    telling = [at for at in labels if not words.REMARK.within(block.headings[at])]
-    cells = (
-        [block.body.columns[at][row] for at in telling] if words.VALUE.are_all_of(heading) else []
-    )
     unit = cell_unit(block.unit_cells[position]) or find_unit(heading)
-    unit = unit or next(filter(None, (find_unit(cell) for cell in cells if len(cell) > 2)), None)
+    if not unit and words.VALUE.are_all_of(heading):  # a label such as "Import (kW)" may say it
+        telling = [at for at in labels if not words.REMARK.within(block.headings[at])]
+        cells = [block.body.columns[at][row] for at in telling]
+        unit = next(filter(None, (find_unit(cell) for cell in cells if len(cell) > 2)), None)
     if unit and unit.quantity is Quantity.POWER:
-        is_peak = not unit.summed and words.EXTREME.within(heading)
-        if is_peak or (
-            unit.summed and re.search(r"\b(?:cost|reactive|gas)\b", words.plain(heading))
-        ):
-            return Unit(unit.symbol, Quantity.OTHER)
+        misleading = words.OTHER_ENERGY if unit.summed else words.EXTREME
+        return Unit(unit.symbol, Quantity.OTHER) if misleading.within(heading) else unit
     return unit
 
 
@@ -182,7 +182,7 @@ def _is_lettered(heading: str, headings: list[str]) -> bool:
     if not re.search(r"(?:^|[ _-])w$", heading, re.I):
         return False
     letters = {other[-1:].lower() for other in headings if other[:-1] == heading[:-1]}
-    return bool(letters - {"v", "a", "w", ""})
+    return len(letters - {"v", "a", "w", ""}) > 1
 
 
 def _unit_column(block: Block, position: int, labels: list[int]) -> Column | None:

@@ -77,6 +77,7 @@ USAGE = Words(
 ENERGY = Words(rf"{USAGE.pattern} energ\w+ ele[ck]tri\w+ import\w* export\w* net feed.in stroom")
 POWER = Words("power leistung vermogen puissance potencia potenza")
 EXTREME = Words(r"max\w* min(?:imum|imal\w*)")
+OTHER_ENERGY = Words("cost reactive gas")
 IRRADIANCE = Words("irradiance ghi dni dhi poa")
 TEMPERATURE = Words(r"temp temperatu\w+")
 WARM_THING = Words(rf"{TEMPERATURE.pattern} air ambient cell module outdoor outside deg")

@@ -26,7 +26,6 @@ _ALIASES = {
         "demand_kwh",
     ),
     "file": "meter_file",
-    "export": "meter_file",
 }
 
 

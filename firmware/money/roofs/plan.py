@@ -96,24 +96,7 @@ def make_plan(
         "demand": _in_proportion(saving, used_kwh.sum(axis=1)),
         "generation": _in_proportion(saving, made_kwh.sum(axis=1)),
     }
-    rows = [
-        HomePlan(
-            name=home.name,
-            panels=int(panels[i]),
-            cost_alone=_tidy(game.costs_alone[i]),
-            saving=_tidy(shares.values[i]),
-            margin=_tidy(margins[i]),
-            cost=_tidy(game.costs_alone[i] - shares.values[i]),
-            saving_by_demand=_tidy(splits["demand"][i]),
-            saving_by_generation=_tidy(splits["generation"][i]),
-            panels_alone=int(game.placement(np.arange(game.size) == i).sum()),
-            demand_kwh=_tidy(home.demand_kwh),
-            generation_kwh=_tidy(made_kwh[i].sum()),
-            deposits_kwh=_tidy(np.maximum(made_kwh[i] - used_kwh[i], 0).sum()),
-            draws_kwh=_tidy(np.maximum(used_kwh[i] - made_kwh[i], 0).sum()),
-        )
-        for i, home in enumerate(homes)
-    ]
+    rows = list(_home_plans(homes, game, splits, margins, made_kwh, used_kwh))
     breakaways = list(_breakaways(homes, game, splits, shares.keenest, margins))
     pool = plan_pool(made_kwh.sum(axis=0), used_kwh.sum(axis=0), start_month)
     return Plan(
@@ -135,6 +118,33 @@ def make_plan(
         warnings=list(_warnings(rows, breakaways, pool, shares.estimate, terms)),
         notes=[*notes, *assumed],
     )
+
+
+def _home_plans(
+    homes: Sequence[Home],
+    game: Game,
+    splits: dict[str, Floats],
+    margins: Floats,
+    made_kwh: Floats,
+    used_kwh: Floats,
+) -> Iterator[HomePlan]:
+    panels = game.placement(np.ones(game.size, bool))
+    for i, home in enumerate(homes):
+        yield HomePlan(
+            name=home.name,
+            panels=int(panels[i]),
+            cost_alone=_tidy(game.costs_alone[i]),
+            saving=_tidy(splits["shapley"][i]),
+            margin=_tidy(margins[i]),
+            cost=_tidy(game.costs_alone[i] - splits["shapley"][i]),
+            saving_by_demand=_tidy(splits["demand"][i]),
+            saving_by_generation=_tidy(splits["generation"][i]),
+            panels_alone=int(game.placement(np.arange(game.size) == i).sum()),
+            demand_kwh=_tidy(home.demand_kwh),
+            generation_kwh=_tidy(made_kwh[i].sum()),
+            deposits_kwh=_tidy(np.maximum(made_kwh[i] - used_kwh[i], 0).sum()),
+            draws_kwh=_tidy(np.maximum(used_kwh[i] - made_kwh[i], 0).sum()),
+        )
 
 
 def _tidy(number: float) -> float:

@@ -120,17 +120,17 @@ class _Sampler:
         ]
         self.saving = float(game.savings(np.ones((1, game.size), bool))[0])
         self._kinds = kinds
-        self._spread = (
-            np.sum([stage.draw_rounds() for stage in self.stages], axis=0).var(axis=0) + 1e-18
-        )
+        variances = self._unbalanced().var(axis=0) + 1e-18
+        self._blame = variances / variances.sum()
+
+    def _unbalanced(self) -> Floats:
+        return np.asarray(np.sum([stage.draw_rounds() for stage in self.stages], axis=0))
 
     def draw_rounds(self) -> Floats:
         """[round, home]: independent estimates of the shares, each summing to the saving."""
-        shares = np.sum([stage.draw_rounds() for stage in self.stages], axis=0)
+        shares = self._unbalanced()
         # The parts miss the total by an amount that averages zero. It goes to those that vary.
-        shares += (
-            (self.saving - shares.sum(axis=1, keepdims=True)) * self._spread / self._spread.sum()
-        )
+        shares += (self.saving - shares.sum(axis=1, keepdims=True)) * self._blame
         pooled = np.zeros_like(shares)  # equal homes must get equal shares
         np.add.at(pooled.T, self._kinds, shares.T)
         return np.asarray(pooled[:, self._kinds] / np.bincount(self._kinds)[self._kinds])

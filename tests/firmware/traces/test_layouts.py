@@ -235,6 +235,11 @@ LAYOUTS = {
         {"Volume": 0.7},
         ("2024-01-15T00:00:00-08:00", "2024-01-15T02:00:00-08:00"),
     ),
+    "a long table with one name in capitals": (
+        "time,home,kWh\n2024-01-15 00:00,a,2\n2024-01-15 00:00,b,5\n2024-01-15 01:00,A,1\n2024-01-15 01:00,b,3",
+        {"a": 3, "b": 8},
+        ("2024-01-15T00:00:00", "2024-01-15T02:00:00"),
+    ),
     "stated durations": (
         "Start,Duration,kW\n2024-01-15 00:00,60,1\n2024-01-15 01:00,15,4\n2024-01-15 05:00,15,8",
         {"kW": 4},
@@ -320,6 +325,18 @@ def test_a_home_s_letter_is_not_a_unit(tmp_path, form):
     headings = ",".join(form.format(letter) for letter in "abcfjlpsvwW1")
     path = saved(tmp_path, series(headings, [",".join("2" * 12), ",".join("1" * 12)]))
     assert [channel.kwh for channel in read_trace(path, default_unit="kW").channels] == [3] * 12
+
+
+@pytest.mark.parametrize("form", ["{}", "h{}"])
+def test_numbered_homes_are_not_the_hours_of_a_day(tmp_path, form):
+    headings = ",".join(form.format(number) for number in range(1, 25))
+    summary = read(tmp_path, series(headings, [",".join("2" * 24), ",".join("1" * 24)]), unit="kW")
+    assert [channel.kwh for channel in summary.channels] == [3] * 24
+
+
+def test_a_home_without_readings_is_noted(tmp_path):
+    trace = read_trace(saved(tmp_path, series("a,b,c", ["2,,5", "1,,2"])), default_unit="kW")
+    assert trace.notes == ("`b`: no readings.",)
 
 
 def test_a_column_of_totals_is_not_another_home(tmp_path):

@@ -118,7 +118,7 @@ def test_roofs_are_modelled_from_their_shape_and_the_weather(tmp_path, tmy3):
     assert made[6] > 2 * made[12]
 
 
-def test_the_same_weather_as_epw_or_a_plain_trace_gives_the_same_yield(tmp_path, tmy3):
+def test_the_same_weather_in_another_format_gives_the_same_yield(tmp_path, tmy3):
     hours = list(csv.DictReader(tmy3.read_text().splitlines()[1:]))
     pairs = list(zip(moments("2023-01-01", 8760, 60), hours, strict=True))
     plain = "time,ghi,air_c\n" + "".join(
@@ -134,6 +134,14 @@ def test_the_same_weather_as_epw_or_a_plain_trace_gives_the_same_yield(tmp_path,
     assert fairsun_json(*plan, saved(tmp_path, epw))["generation_kwh"] == pytest.approx(
         expected, rel=0.002
     )
+    pvgis = "Latitude (decimal degrees): 36.1\nLongitude (decimal degrees): -79.95\n"
+    pvgis += "Elevation (m): 273\nIrradiance Time Offset (h): 0.5\nmonth,year\n" + "1,2023\n" * 12
+    pvgis += "time(UTC),T2m,G(h),Gb(n),Gd(h),WS10m\n"
+    parts = ("Dry-bulb (C)", "GHI (W/m^2)", "DNI (W/m^2)", "DHI (W/m^2)", "Wspd (m/s)")
+    for t, h in zip(moments("2023-01-01T05:00", 8760, 60), hours, strict=True):
+        pvgis += f"{t:%Y%m%d:%H%M},{','.join(h[part] for part in parts)}\n"
+    from_pvgis = fairsun_json(*plan, saved(tmp_path, pvgis))["generation_kwh"]
+    assert from_pvgis == pytest.approx(expected, rel=0.002)
     traced = (*plan, saved(tmp_path, plain), "--latitude", 36.1, "--longitude", -79.95)
     assert fairsun_json(*traced, "--timezone", "UTC-5")["generation_kwh"] == pytest.approx(
         expected, rel=0.04
