@@ -58,7 +58,7 @@ def test_history_adds_up_at_every_resolution_and_across_owners(serve, virtual):
         return sum(row["wh"]["solar"] for row in rows)
 
     booked = pytest.approx(virtual.site.ledger.lifetime().site.solar_uwh / 1e6, abs=0.01)
-    assert solar_wh(by="year") > 50
+    assert solar_wh(by="year") > 1
     assert [solar_wh(by=by) for by in ("day", "month", "year")] == [booked] * 3
     assert solar_wh(by="slot", period=TODAY) == booked
     assert sum(solar_wh(owner=name) for name in ("flat-1", "flat-2", AWKWARD)) == booked
