@@ -6,10 +6,11 @@ _SLEEP_FRACTION = 0.0005  # of the rating
 _WAKE_FRACTION = 0.001
 _SLEEP_AFTER_S = 30.0
 _TRIAL_S = 5.0
-_BRIGHTER = 1.03  # the open-circuit voltage rises this much when the light doubles
+_FILLING_S = 1.0  # for the input capacitor to reach the open-circuit voltage
+_BRIGHTER = 1.04  # that voltage rises about this much when the light doubles
 _BRIGHT_FOR_S = 2.0
-_RETRY_S = 300.0
-_FILLING_S = 1.0  # for the input capacitor
+_BETWEEN_TRIALS_S = 60.0
+_RETRY_S = 300.0  # as shade or heat can hide a brighter sky
 
 
 class Daylight:
@@ -19,30 +20,28 @@ class Daylight:
         self.awake = True
         self._rated_w = config.rated_w
         self._wake_v = 1.2 * config.min_panel_v
-        self._mean_w = self._dim_s = 0.0
         self._on_trial = True
-        self._asleep_s = self._bright_s = 0.0
-        self._dark_v: float | None = None
+        self._mean_w = self._dim_s = self._asleep_s = self._bright_s = self._rest_s = 0.0
+        self._too_dark_v = 0.0  # the highest open-circuit voltage that has given no power
 
     def watch_power(self, volts: float, amps: float, limited: bool, step_s: float) -> None:
         self._mean_w += 0.02 * (volts * amps - self._mean_w)
         needed_w = self._rated_w * (_WAKE_FRACTION if self._on_trial else _SLEEP_FRACTION)
-        if (limited and volts > self._wake_v) or self._mean_w > needed_w:
-            self._dim_s, self._on_trial = 0.0, False
+        if self._mean_w > needed_w or (limited and volts > self._wake_v):
+            self._dim_s, self._on_trial, self._too_dark_v = 0.0, False, 0.0
             return
         self._dim_s += step_s
         if self._dim_s > (_TRIAL_S if self._on_trial else _SLEEP_AFTER_S):
             self.awake = False
             self._asleep_s = self._bright_s = 0.0
-            self._dark_v = None
+            self._rest_s = _BETWEEN_TRIALS_S if self._on_trial and volts > self._wake_v else 0.0
 
     def watch_voltage(self, open_circuit_v: float, step_s: float) -> None:
+        if self._asleep_s < _FILLING_S:
+            self._too_dark_v = max(self._too_dark_v, open_circuit_v)
         self._asleep_s += step_s
-        if self._dark_v is None or self._asleep_s < _FILLING_S:
-            self._dark_v = open_circuit_v
-        self._dark_v = min(self._dark_v, open_circuit_v)
-        brighter = open_circuit_v > _BRIGHTER * self._dark_v or self._asleep_s > _RETRY_S
-        promising = brighter and open_circuit_v > self._wake_v
+        brighter = open_circuit_v > _BRIGHTER * self._too_dark_v and self._asleep_s > self._rest_s
+        promising = open_circuit_v > self._wake_v and (brighter or self._asleep_s > _RETRY_S)
         self._bright_s = self._bright_s + step_s if promising else 0.0
         if self._bright_s > _BRIGHT_FOR_S:
             self.awake = self._on_trial = True

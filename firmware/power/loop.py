@@ -38,6 +38,7 @@ class PowerLoop:
         self._whole_array = 1.0  # all the panels over those connected
         self._panel_v = self._since_probe_s = 0.0
         self._held_duty: float | None = None
+        self._panels = config.relays
         self._trace_points = 0
 
     def set_limit(self, limit_w: float | None) -> None:
@@ -184,13 +185,13 @@ class PowerLoop:
 
     def _wanted_panels(self, power_w: float, limit_w: float, step_s: float) -> int:
         closed = self.relays.closed
-        if (self._backoff or self._shedding) and self.state in ("switching", "searching"):
-            return closed
+        if self.state in ("switching", "searching"):  # the power says nothing just now
+            return self._panels
         if self._backoff:
-            return self._backoff.count(closed, power_w, limit_w, step_s)
-        if self._shedding:
-            return self._shedding.count(closed, limit_w, self.available_w, step_s)
-        return self.config.relays
+            self._panels = self._backoff.count(closed, power_w, limit_w, step_s)
+        elif self._shedding:
+            self._panels = self._shedding.count(closed, limit_w, self.available_w, step_s)
+        return self._panels
 
     def _run_converter(
         self, volts: float, amps: float, limit_w: float, headroom_w: float, step_s: float
@@ -207,7 +208,7 @@ class PowerLoop:
         resuming = not self.command.gate or self.state == "manual"
         if resuming or (self._trace_points and not scout.tracing):
             scout.sweep(self._trace_points)
-        duty = regulator.step(volts, amps, headroom_w, limit_w >= config.rated_w, step_s)
+        duty = regulator.step(volts, amps, headroom_w, limit_w, step_s)
         if self._trace_points and not scout.tracing:
             self._trace_points = 0
         if not scout.shaded:

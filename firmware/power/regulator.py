@@ -42,9 +42,9 @@ class Regulator:
         return self._tracker.side < 1
 
     def step(
-        self, volts: float, amps: float, headroom_w: float, unlimited: bool, step_s: float
+        self, volts: float, amps: float, headroom_w: float, limit_w: float, step_s: float
     ) -> float:
-        """The next duty. `unlimited` means that the limit is above the array's rating."""
+        """The next duty. The headroom may be less than `limit_w` leaves, near a current trip."""
         drive, scout, search = self.drive, self.scout, self.scout.search
         self.slope.observe(volts, amps, drive.resolution)
         scout.advance(amps, step_s)
@@ -52,12 +52,13 @@ class Regulator:
         if amps > self._config.trickle_a and not (jumping or self.slope.is_settling):
             drive.learn_bus(volts)
         if search:
-            scout.step(search, volts, amps, headroom_w, step_s)
+            scout.step(search, volts, amps, headroom_w, limit_w, step_s)
             self._limited_s = _LIMITED_FOR_S if search.met_limit else 0.0
             return drive.duty()
         if self._limited_s > 0:
             self._limited_s -= step_s
-        elif scout.start_if_due(volts, headroom_w, unlimited):
+            scout.note_limited(volts * amps)
+        elif self.at_peak and scout.start_if_due(volts, amps, limit_w):
             return drive.duty()
         return drive.duty(self._regulate(volts, amps, headroom_w, step_s))
 
@@ -75,6 +76,9 @@ class Regulator:
             self._dipping -= 1
             return 0.0
         backoff = -_LIMIT_GAIN * headroom_w / max(slope_w, _GENTLEST * rated_w)
+        if amps < self._config.trickle_a and headroom_w > 0:  # the aim may be past open circuit
+            backoff = min(backoff, (volts / drive.volts - 1) / 3)
+            move = backoff if self.limited else move
         drive.aim(drive.volts * (1 + max(move, min(backoff, _LARGEST_BACKOFF))))
         amplitude = tracker.amplitude(drive.resolution)
         if headroom_w > AT_LIMIT * rated_w + min(2 * amplitude * slope_w, 0.2 * rated_w):

@@ -3,7 +3,7 @@
 QUICK, THOROUGH = 1, 2
 
 _SOONEST_S = 1.0
-_DEEPEST_DEBT_S = 100.0  # of earnings, so that no debt puts off a search for long
+_DEEPEST_DEBT_S = 200.0  # of earnings, so that no debt puts off a search for long
 _SHADE_MEMORY_S = 600.0
 _CURRENT_MEMORY_S = 900.0
 _MOST_PATIENCE_S = 20.0
@@ -43,6 +43,11 @@ class SearchSchedule:
             self._since_move_s = 0.0
         self._peak_v = peak_v
 
+    def note_limited(self, panel_w: float, most_a: float) -> None:
+        """A limit hides the peak's voltage and current, so any fall from it is suspect."""
+        self._highest_w = max(panel_w, self._highest_w)
+        self._lowest_v, self.highest_a = 0.0, most_a
+
     def advance(self, amps: float, step_s: float) -> None:
         self.since_s += step_s
         self._since_thorough_s += step_s
@@ -58,7 +63,9 @@ class SearchSchedule:
         """The kind of search to make now, or 0."""
         panel_w, habit = peak_v * self.mean_a, self._habit
         if self.since_s < _SOONEST_S:
-            self._highest_w, self._lowest_v = panel_w, peak_v
+            self._highest_w = panel_w
+            if self._since_thorough_s < _SOONEST_S:
+                self._lowest_v = peak_v
             return 0
         self._highest_w = max(panel_w, self._highest_w)
         self._lowest_v = min(peak_v, self._lowest_v)

@@ -47,13 +47,17 @@ class Scout:
         self.search = Sweep(self._config, self._drive, points)
         self._interrupted_w, self._thorough = 0.0, True
 
-    def start_if_due(self, volts: float, headroom_w: float, unlimited: bool) -> bool:
+    def note_limited(self, panel_w: float) -> None:
+        self.schedule.note_limited(panel_w, brightest_a(self._config, self._open_circuit_v))
+
+    def start_if_due(self, volts: float, amps: float, limit_w: float) -> bool:
         config, schedule = self._config, self.schedule
         kind = schedule.due(self._drive.volts)
-        if not kind:
+        # In the middle of a sudden change, nothing seen could be compared with this peak.
+        if not kind or abs(amps - schedule.mean_a) > 0.08 * amps + 3 * self._slope.noise_a:
             return False
         panel_w, most_a = volts * schedule.mean_a, brightest_a(config, self._open_circuit_v)
-        unlimited = unlimited and most_a < 1.1 * config.max_panel_a
+        unlimited = limit_w >= config.rated_w and most_a < 1.1 * config.max_panel_a
         if kind == QUICK:
             most_a = min(most_a, 1.1 * schedule.highest_a + config.trickle_a)
         hop = Hop(config, self._drive, self._open_circuit_v, schedule.mean_a, most_a)
@@ -64,7 +68,7 @@ class Scout:
             schedule.record(False, kind == THOROUGH)
             return False
         # On its way down a hop crosses unknown peaks, and upwards its first jump is blind.
-        if unlimited or (not hop.looks_below and headroom_w > 0.45 * panel_w):
+        if unlimited or (not hop.looks_below and limit_w > 1.45 * panel_w):
             self.search, self._thorough = hop, kind == THOROUGH
             hop.start()
         else:
@@ -77,13 +81,19 @@ class Scout:
         return drifted or self._open_circuit_age_s > _OPEN_CIRCUIT_EVERY_S
 
     def step(
-        self, search: Sweep | Hop, volts: float, amps: float, headroom_w: float, step_s: float
+        self,
+        search: Sweep | Hop,
+        volts: float,
+        amps: float,
+        headroom_w: float,
+        limit_w: float,
+        step_s: float,
     ) -> None:
         if self._interrupted_w:
             lost_w = self._interrupted_w - min(max(volts * amps, 0.0), self._interrupted_w)
             self.cost_wh += lost_w * step_s / 3600
             self.schedule.spend(lost_w / self._interrupted_w * step_s)
-        if search.step(volts, amps, headroom_w):
+        if search.step(volts, amps, limit_w if isinstance(search, Hop) else headroom_w):
             return
         if search.met_limit and isinstance(search, Hop):
             self.sweep()

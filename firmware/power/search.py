@@ -3,7 +3,7 @@
 from firmware.power.config import PowerConfig
 from firmware.power.drive import Drive
 
-STEEPEST = 12.0  # no curve gains more than this many ratings per unit of ln V
+STEEPEST = 18.0  # ratings gained per unit of ln V on the steepest curves
 AT_LIMIT = 0.02  # of the rating: this near a limit counts as at it
 _LOWEST_PEAK = 0.18  # of the open-circuit voltage: one substring of four
 _HIGHEST_PEAK = 0.93
@@ -112,7 +112,7 @@ class Hop(Search):
         self._descending = self.looks_below
         self._drive.aim(self._start_v if self.looks_below else _NEXT_PEAK_UP * self._home_v)
 
-    def step(self, volts: float, amps: float, headroom_w: float) -> bool:
+    def step(self, volts: float, amps: float, limit_w: float) -> bool:
         self._visit(volts, amps)
         self._waited += 1
         drive = self._drive
@@ -131,7 +131,7 @@ class Hop(Search):
             next_v = min(next_v, 1.5 * self.open_circuit_v)
         elif next_v > (_HIGHEST_PEAK * self.open_circuit_v if self.looks_above else self._home_v):
             return False
-        self.met_limit = (next_v - volts) * amps > headroom_w
+        self.met_limit = next_v * amps > limit_w
         drive.aim(next_v)
         return not self.met_limit and self._waited < _LONGEST_HOP
 

@@ -1,7 +1,9 @@
 """Panels in parallel behind relays, a buck-boost stage, its sensors, and their faults."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import cycle
 from math import exp
 from random import Random
 from typing import Literal
@@ -28,18 +30,20 @@ _IDLE_LOSS, _SWITCHING_LOSS, _COPPER_LOSS = 0.002, 0.015, 0.022
 _HEATSINK_RISE_K = 30.0  # at full load
 _HEATSINK_LAG_S = 120.0
 _BUS_BLEED_S = 0.5
+_VOLTS_NOISE, _AMPS_NOISE = 1e-4, 2e-4  # of the nominal value
 
 
-class Sensor:
-    """A 16-bit channel with Gaussian noise, which grows with the range it must cover."""
+@cache
+def _gaussians(seed: int) -> list[float]:
+    """Drawn once and used in a ring, as drawing is slow. The prime length hides the repeat."""
+    random = Random(seed)
+    return [random.gauss() for _ in range(20_011)]
 
-    def __init__(self, random: Random, nominal: float, noise: float) -> None:
-        self._gauss = random.gauss
-        self._noise = noise
-        self._lsb = 2 * nominal / 32768
 
-    def read(self, value: float) -> float:
-        return round(self._gauss(value, self._noise) / self._lsb) * self._lsb
+def _sensor(gaussians: Iterator[float], nominal: float, noise: float) -> Callable[[float], float]:
+    """A 16-bit channel. Its noise is 2 mV or 2 mA, or more if it must cover a wide range."""
+    lsb, deviation = 2 * nominal / 32768, max(0.002, noise * nominal)
+    return lambda value: (value + deviation * next(gaussians) + lsb / 2) // lsb * lsb
 
 
 class ConverterPlant:
@@ -75,20 +79,14 @@ class ConverterPlant:
         self._lag_s = lag_s
         self._duty = 0.0
         self._shades: list[tuple[float, ...]] = [()] * panels
-        self._fit_sensors(Random(seed))
+        self._fit_sensors(cycle(_gaussians(seed)))
         self.set_sun(0.0)
 
-    def _fit_sensors(self, random: Random) -> None:
-        def volts(nominal_v: float) -> Sensor:
-            return Sensor(random, nominal_v, max(0.002, 1e-4 * nominal_v))
-
-        def amps(nominal_a: float) -> Sensor:
-            return Sensor(random, nominal_a, max(0.002, 2e-4 * nominal_a))
-
-        self._panel_v = volts(self.module.curve(1000.0).open_circuit_v).read
-        self._panel_a = amps(self.panels * self.module.photo_a).read
-        self._bus_v = volts(self.battery_v).read
-        self._bus_a = amps(self.rated_w / self.battery_v).read
+    def _fit_sensors(self, gaussians: Iterator[float]) -> None:
+        self._panel_v = _sensor(gaussians, self.module.curve(1000.0).open_circuit_v, _VOLTS_NOISE)
+        self._panel_a = _sensor(gaussians, self.panels * self.module.photo_a, _AMPS_NOISE)
+        self._bus_v = _sensor(gaussians, self.battery_v, _VOLTS_NOISE)
+        self._bus_a = _sensor(gaussians, self.rated_w / self.battery_v, _AMPS_NOISE)
         self._last_sample = StageSample(0.0, 0.0, self.bus_v, 0.0, self.air_c)
 
     def set_sun(self, irradiance_w_m2: float, cell_c: float = 25.0) -> None:
@@ -105,7 +103,7 @@ class ConverterPlant:
     def set_curves(self, curves: Sequence[Curve]) -> None:
         """Give each panel's curve directly, so that several plants can share the work."""
         self._curves = curves
-        self._wirings: dict[int, Curve] = {}
+        self._wirings = {1: curves[0]}  # by relay mask
 
     def _wired(self, relays: int) -> Curve:
         curve = self._wirings.get(relays)
@@ -191,7 +189,7 @@ class ConverterPlant:
                 self._panel_a(self.panel_a),
                 self._bus_v(self.bus_v),
                 self._bus_a(self.bus_a),
-                round(self.heatsink_c * 16) / 16,
+                self.heatsink_c // 0.0625 * 0.0625,
             )
         return self._last_sample
 

@@ -34,6 +34,7 @@ class EvenCurve:
         self.thermal_v = thermal_v
         self._divider = 1 + series_ohm / shunt_ohm
         self._offset = log(series_ohm * dark_a / (thermal_v * self._divider))
+        self.open_circuit_v = max(self.volts(0.0), 0.0)
 
     def amps(self, volts: float) -> float:
         source_a = self.photo_a + self.dark_a
@@ -53,10 +54,6 @@ class EvenCurve:
         """-dV/dI at a point of the curve."""
         diode_a = self.dark_a * exp((volts + amps * self.series_ohm) / self.thermal_v)
         return self.series_ohm + 1 / (diode_a / self.thermal_v + 1 / self.shunt_ohm)
-
-    @cached_property
-    def open_circuit_v(self) -> float:
-        return max(self.volts(0.0), 0.0)
 
     @cached_property
     def peak(self) -> tuple[float, float]:
@@ -175,7 +172,7 @@ def _maximum(function: Callable[[float], float], low: float, high: float) -> tup
     golden = 0.618034
     left, right = high - golden * (high - low), low + golden * (high - low)
     at_left, at_right = function(left), function(right)
-    for _ in range(16):
+    for _ in range(13):
         if at_left < at_right:
             low, left, at_left = left, right, at_right
             right = low + golden * (high - low)

@@ -1,8 +1,14 @@
-"""The textbook trackers. Each has the step and period that scored best over varied modules."""
+"""The textbook trackers.
+
+Two duty steps at every sample scored best on steady light and ramps, of one to five steps at
+every sample or every second one, over crystalline and thin-film modules.
+"""
 
 from drivers.stage_values import StageCommand, StageSample
 from firmware.power.config import PowerConfig
 
+_DUTY_STEP = 0.002
+_TOLERANCE = 0.02
 _SWEEP_EVERY_S = 1800.0
 _SWEEP_POINTS = 25
 
@@ -10,29 +16,22 @@ _SWEEP_POINTS = 25
 class PerturbAndObserve:
     """Keep stepping the same way while the power rises."""
 
-    duty_step = 0.003
-    period = 1  # samples between steps
-
     def __init__(self, config: PowerConfig) -> None:
         self._config = config
         self._duty = 0.0
         self._direction = 1
         self._volts = self._amps = 0.0
-        self._samples = 0
 
     def step(self, sample: StageSample, step_s: float) -> StageCommand:
         self._steer(sample.panel_v or 0.0, sample.panel_a or 0.0, step_s)
         return StageCommand(True, self._duty, 1)
 
     def _steer(self, volts: float, amps: float, step_s: float) -> None:
-        self._samples += 1
-        if self._samples % self.period:
-            return
         if amps < 0.002 * self._config.max_panel_a and volts < 0.97 * self._volts_at(self._duty):
             self._duty = self._duty_for(0.8 * volts)  # lost at open circuit
         else:
             self._direction = self._choose(volts, amps)
-            self._duty = min(max(self._duty + self._direction * self.duty_step, 0.02), 0.95)
+            self._duty = min(max(self._duty + self._direction * _DUTY_STEP, 0.02), 0.95)
         self._volts, self._amps = volts, amps
 
     def _choose(self, volts: float, amps: float) -> int:
@@ -49,15 +48,12 @@ class PerturbAndObserve:
 class IncrementalConductance(PerturbAndObserve):
     """Step towards dI/dV = -I/V, and rest there until the current changes."""
 
-    duty_step = 0.003
-    tolerance = 0.02
-
     def _choose(self, volts: float, amps: float) -> int:
         rise_v, rise_a = volts - self._volts, amps - self._amps
         if abs(rise_v) < 0.001 * volts:
             return 0 if abs(rise_a) < 0.0003 * amps else -1 if rise_a > 0 else 1
         slope_a = amps + volts * rise_a / (rise_v or 1e-9)  # dP/dV
-        return 0 if abs(slope_a) < self.tolerance * amps else -1 if slope_a > 0 else 1
+        return 0 if abs(slope_a) < _TOLERANCE * amps else -1 if slope_a > 0 else 1
 
 
 class SweepingPerturbAndObserve(PerturbAndObserve):

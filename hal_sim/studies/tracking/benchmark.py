@@ -26,7 +26,7 @@ class Effort(Struct, frozen=True):
 
 
 FULL = Effort(600, scenarios.RAMPS, 300, 40, 24 * _HOUR_S, HELD_FRACTIONS)
-QUICK = Effort(300, scenarios.QUICK_RAMPS, scenarios.WARM_UP_S, 6, _HOUR_S, ())
+QUICK = Effort(300, scenarios.QUICK_RAMPS, scenarios.WARM_UP_S, 5, _HOUR_S, ())
 
 
 class TrackerScore(Struct, frozen=True):

@@ -50,7 +50,9 @@ def _shade(axes: Any, race: Race) -> None:
     for name, drawn_w in race.drawn_w.items():
         axes.plot(*_each_second(drawn_w), linewidth=1.8 if name == FAIRSUN else 0.8)
     axes.set(title="Moving partial shade", xlabel="minutes", ylabel="W")
-    axes.legend(loc="lower left")
+    axes.margins(y=0.15)
+    axes.set_ylim(bottom=0)
+    axes.legend(loc="upper right")
 
 
 def _limit(axes: Any, run: LimitRun) -> None:
@@ -59,4 +61,6 @@ def _limit(axes: Any, run: LimitRun) -> None:
     axes.plot(*_each_second(run.limit_w), "k:", linewidth=0.8, label="limit")
     axes.plot(*_each_second(run.power_w), color="C0", label="delivered")
     axes.set(title="Holding a limit", xlabel="minutes", ylabel="W")
-    axes.legend(loc="lower left", ncols=4)
+    axes.margins(y=0.15)
+    axes.set_ylim(bottom=0)
+    axes.legend(loc="upper right", ncols=4)

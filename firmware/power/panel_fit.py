@@ -1,0 +1,82 @@
+"""A Kalman filter for the diode equation, in units of open-circuit voltage and rated current:
+
+    ln(diode current) = level + steepness x (v + i x resistance - 1)
+
+The curve's slope shows the diode current, whatever the sun. Temperature moves `level`; the other
+two hardly change.
+"""
+
+from math import exp, log
+
+_STEEPNESS = 24.0  # nine in ten modules of the CEC list are within 10 % of it
+_STEEPNESS_VARIANCE = 0.01  # of its logarithm
+_DRIFT_PER_S = (8e-4, 2e-8, 5e-9)  # variances of level, ln steepness and resistance
+_MISFIT_MEMORY = 0.998
+_MODEL_ERROR = 0.005
+
+
+class PanelFit:
+    def __init__(self, resistance: float, spread: float, misfit: float) -> None:
+        """`misfit` is twice the negative log of its likelihood, and starts as a handicap."""
+        self.misfit = misfit
+        self._level, self._steepness, self._resistance = 0.0, _STEEPNESS, resistance
+        self._covariance = [[1.0, 0, 0], [0, _STEEPNESS_VARIANCE, 0], [0, 0, spread * spread]]
+
+    def _exponent(self, v: float, i: float) -> float:
+        return self._steepness * (v + i * self._resistance - 1)
+
+    def anchor(self, v: float, i: float, seen: float) -> None:
+        """Set the level so that -dv/di is `seen` at this point."""
+        diode = max(seen - self._resistance, 0.02)
+        self._level = -self._exponent(v, i) - log(self._steepness * diode)
+
+    def correct(
+        self, v: float, i: float, rise_v: float, fall_i: float, error_i: float, after_s: float
+    ) -> None:
+        """Learn from a chord of the curve, given by its middle and its extent."""
+        steepness, resistance, exponent = self._steepness, self._resistance, self._exponent(v, i)
+        # The gradient must come from the prediction: taken at a noisy reading it biases the fit.
+        diode = steepness * exp(min(max(self._level + exponent, -10.0), 2.0))
+        half = min(steepness * rise_v / (1 + resistance * diode) / 2, 3.0)
+        bend = half * half / 6  # a chord is steeper than the tangent at its middle
+        predicted = resistance + 1 / (diode * (1 + bend))
+        share = 1 - resistance / predicted
+        gradient = (share, share * (1 + exponent + 2 * bend), share * steepness * i - 1 / predicted)
+        miss = max(1 - predicted * fall_i / rise_v, -1.0)
+        doubt = error_i * predicted / rise_v + _MODEL_ERROR
+        change = self._filter(miss, gradient, doubt * doubt, after_s)
+        self._level += change[0]
+        self._steepness = min(max(steepness * exp(min(change[1], 1.0)), 12.0), 40.0)
+        self._resistance = min(max(resistance + change[2], 0.001), 0.35)
+
+    def _filter(
+        self, miss: float, gradient: tuple[float, float, float], variance: float, after_s: float
+    ) -> list[float]:
+        covariance = self._covariance
+        for n in range(3):
+            covariance[n][n] += _DRIFT_PER_S[n] * after_s
+        g0, g1, g2 = gradient
+        pull = [row[0] * g0 + row[1] * g1 + row[2] * g2 for row in covariance]
+        total = max(pull[0] * g0 + pull[1] * g1 + pull[2] * g2, 0.0) + variance
+        self.misfit = (
+            _MISFIT_MEMORY * self.misfit + min(miss * miss / total, 16.0) + log(total / variance)
+        )
+        # A wild point, such as one taken across a cloud's edge, counts for less.
+        total = max(total, miss * miss / 4)
+        for row in range(3):
+            for column in range(3):
+                covariance[row][column] -= pull[row] * pull[column] / total
+        return [-miss * each / total for each in pull]
+
+    def peak(self, v: float, i: float) -> float:
+        """The maximum power of the curve that passes through this point."""
+        level, steepness, resistance = self._level, self._steepness, self._resistance
+        photo = i + exp(min(level + self._exponent(v, i), 1.0))
+        if photo < 1e-3:
+            return 0.0
+        diode = 1.3 * photo / steepness
+        for _ in range(3):
+            i = photo - diode
+            v = 1 + (log(diode) - level) / steepness - i * resistance
+            diode = i / (steepness * max(v - i * resistance, 0.2))
+        return max(v * i, 0.0)
