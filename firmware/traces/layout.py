@@ -135,7 +135,7 @@ def _headings(
         names = rows.pop()
     # Equal names may be told apart by a row of groups above them.
     for row in reversed(rows[-4:]):
-        groups = accumulate(row, lambda left, cell: cell or left)
+        groups = accumulate(row, _own_or_left)
         longer = [f"{group} {name}".strip() for group, name in zip(groups, names, strict=True)]
         repeated = {name for name, count in Counter(names).items() if count > 1}
         if len({longer[at] for at in numeric}) > len({names[at] for at in numeric}):
@@ -143,6 +143,11 @@ def _headings(
                 new if old in repeated else old for new, old in zip(longer, names, strict=True)
             ]
     return names, units
+
+
+def _own_or_left(left: str, cell: str) -> str:
+    """A merged cell's text is saved only in its first column."""
+    return cell or left
 
 
 def _is_unit_row(row: list[str], upper: list[str], numeric: list[int], position: int) -> bool:

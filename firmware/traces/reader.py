@@ -97,6 +97,7 @@ def _read_sheets(sheets: dict[str, Sheet], name: str, context: Context) -> Trace
             parts.append((title, _read_sheet(sheet, name, _within(context, source))))
         except NoReadingsError as refusal:
             refusals.append(refusal)
+    parts = [(title, trace) for title, trace in parts if trace.channels] or parts[:1]
     if not parts:
         raise refusals[0] if refusals else context.error("no visible sheet. Name one with --sheet.")
     return _merged(parts, context) if len(parts) > 1 else parts[0][1]
@@ -128,20 +129,21 @@ def _read_sheet(sheet: Sheet, name: str, context: Context) -> Trace:
 
 def _merged(parts: list[tuple[str, Trace]], context: Context) -> Trace:
     """Several files or sheets as one. A part's only power channel takes the part's name."""
+    clock = max((trace.clock for _, trace in parts), key=lambda c: (c.known, len(c.changes_s)))
     channels, names = [], []
     for title, trace in parts:
+        shift_s = 0.0
+        if clock.known and not trace.clock.known:
+            context.note("no time zone named; taken to be the others', or give --timezone.", title)
+            first_s = float(trace.channels[0].start_s[0])
+            shift_s = float(trace.clock.offset_s(first_s) - clock.offset_s(first_s))
         lone = len(trace.of(Quantity.POWER)) == 1
-        for channel in trace.channels:
-            channels.append(channel)
-            is_whole = lone and channel.quantity is Quantity.POWER
-            names.append(title if is_whole else f"{title}: {channel.name}")
+        for one in trace.channels:
+            channels.append(replace(one, start_s=one.start_s + shift_s, end_s=one.end_s + shift_s))
+            names.append(title if lone and one.kwh is not None else f"{title}: {one.name}")
         for note in trace.notes:
             context.note(note, title)
-    if len({trace.clock.known for _, trace in parts}) > 1:
-        context.note("Only some files name their time zone. To line them up, give --timezone.")
-    clocks = [trace.clock for _, trace in parts]
-    clock = max(clocks, key=lambda clock: (clock.known, len(clock.changes_s)))
-    renamed = [
+    renamed = (
         replace(c, name=name) for c, name in zip(channels, distinct_names(names), strict=True)
-    ]
+    )
     return Trace(context.source, tuple(renamed), clock)

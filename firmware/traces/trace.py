@@ -59,7 +59,7 @@ class Channel:
 
         def between_edges(amounts: Floats) -> Floats:
             running = np.concatenate([[0.0], np.cumsum(amounts)])
-            return np.diff(np.interp(edges_s, knots_s, np.repeat(running, 2)[1:-1]))
+            return np.asarray(np.diff(np.interp(edges_s, knots_s, np.repeat(running, 2)[1:-1])))
 
         lengths_s = self.end_s - self.start_s
         return between_edges(self.values * lengths_s), between_edges(lengths_s)

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 
 @lru_cache(maxsize=4096)
@@ -17,7 +17,10 @@ class Words:
 
     def __init__(self, choices: str) -> None:
         self.pattern = rf"(?:{'|'.join(choices.split())})"
-        self._anywhere = re.compile(rf"\b{self.pattern}\b")
+
+    @cached_property
+    def _anywhere(self) -> re.Pattern[str]:
+        return re.compile(rf"\b{self.pattern}\b")
 
     def within(self, heading: str) -> bool:
         return bool(self._anywhere.search(plain(heading)))

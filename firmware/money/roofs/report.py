@@ -52,7 +52,8 @@ def render_report(plan: Plan, homes: Sequence[Home]) -> str:
         ),
         _section(
             "All the figures",
-            "The last three columns are the yearly saving, split in three ways.",
+            "What a home pays is its part of all the panels and of the energy bought; below zero, "
+            "it is paid for its roof. The last three columns split the saving in three ways.",
             _table(plan),
         ),
         _section("What this rests on", "", _bullets([*_assumptions(plan), *plan.notes])),

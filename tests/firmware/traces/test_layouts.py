@@ -360,6 +360,14 @@ def test_a_folder_gives_a_channel_for_each_home(tmp_path):
     assert "`photo.jpg`: not an export; left out." in trace.notes
 
 
+def test_a_file_without_a_zone_takes_that_of_the_others_in_its_folder(tmp_path):
+    saved(tmp_path, series("kWh", USE), "flat-1.csv")
+    saved(tmp_path, series("kWh", USE).replace(":00,", ":00-05:00,"), "flat-2.csv")
+    trace = read_trace(tmp_path)
+    assert {trace.clock.text(c.start_s[0]) for c in trace.channels} == {"2024-01-15T00:00:00-05:00"}
+    assert "--timezone" in trace.notes[0]
+
+
 def test_every_sheet_of_readings_is_read_unless_one_is_chosen(tmp_path):
     def rows(kwh):
         day = datetime(2024, 1, 15)
