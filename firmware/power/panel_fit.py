@@ -10,8 +10,9 @@ from math import exp, log
 
 _STEEPNESS = 24.0  # nine in ten modules of the CEC list are within 10 % of it
 _STEEPNESS_VARIANCE = 0.01  # of its logarithm
-_DRIFT_PER_S = (8e-4, 2e-8, 5e-9)  # variances of level, ln steepness and resistance
+_DRIFT_PER_S = (4e-4, 2e-8, 5e-9)  # variances of level, ln steepness and resistance
 _MISFIT_MEMORY = 0.998
+_BRIGHTEST = 1.1  # of the rated current, but for moments at a cloud's edge
 _MODEL_ERROR = 0.005
 
 
@@ -44,10 +45,17 @@ class PanelFit:
         gradient = (share, share * (1 + exponent + 2 * bend), share * steepness * i - 1 / predicted)
         miss = max(1 - predicted * fall_i / rise_v, -1.0)
         doubt = error_i * predicted / rise_v + _MODEL_ERROR
-        change = self._filter(miss, gradient, doubt * doubt, after_s)
+        self._shift(self._filter(miss, gradient, doubt * doubt, after_s))
+        # Under a low, steady limit the slope allows many fits, but not one with too bright a sun.
+        exponent = self._exponent(v, i)
+        excess = self._level + exponent - log(max(_BRIGHTEST - i, 0.3))
+        if excess > 0:
+            self._shift(self._filter(excess, (1.0, exponent, self._steepness * i), 0.04, 0.0))
+
+    def _shift(self, change: list[float]) -> None:
         self._level += change[0]
-        self._steepness = min(max(steepness * exp(min(change[1], 1.0)), 12.0), 40.0)
-        self._resistance = min(max(resistance + change[2], 0.001), 0.35)
+        self._steepness = min(max(self._steepness * exp(min(change[1], 1.0)), 12.0), 40.0)
+        self._resistance = min(max(self._resistance + change[2], 0.001), 0.35)
 
     def _filter(
         self, miss: float, gradient: tuple[float, float, float], variance: float, after_s: float

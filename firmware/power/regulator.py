@@ -30,7 +30,7 @@ class Regulator:
         self.scout = Scout(config, self.drive, self.slope)
         self._config = config
         self._tracker = Tracker(self.slope)
-        self._limited_s = self._since_dip_s = self._last_a = 0.0
+        self._limited_s = self._since_dip_s = self._last_a = self._slope_w = 0.0
         self._dips = self._dipping = self._still = 0
 
     @property
@@ -69,9 +69,7 @@ class Regulator:
         if headroom_w < -AT_LIMIT * rated_w and self._is_behind_a_peak(volts * amps + headroom_w):
             self.scout.sweep()
             return 0.0
-        slope_w = STEEPEST * rated_w
-        if self.slope.is_known and amps > self._config.trickle_a:
-            slope_w = max(volts * (self.slope.siemens * volts - amps), 0.0)
+        slope_w = self._steepness_w(volts, amps, headroom_w)
         if self._dipping:  # these samples are low on purpose
             self._dipping -= 1
             return 0.0
@@ -89,6 +87,16 @@ class Regulator:
         if self._still > _STILL_STEPS:  # stir a quiet plant, so that a frozen sensor shows
             return amplitude + tracker.dither(amplitude)
         return self._dip(headroom_w, step_s)
+
+    def _steepness_w(self, volts: float, amps: float, headroom_w: float) -> float:
+        """-dP/dlnV, or the worst case where it cannot be measured."""
+        config = self._config
+        # A tiny limit alternates with open circuit, and keeps one gain on both sides.
+        if self.slope.is_known and amps > config.trickle_a:
+            self._slope_w = max(volts * (self.slope.siemens * volts - amps), 0.0)
+        elif not (self.slope.is_known and abs(headroom_w) < 2 * AT_LIMIT * config.rated_w):
+            self._slope_w = STEEPEST * config.rated_w
+        return self._slope_w
 
     def _is_behind_a_peak(self, limit_w: float) -> bool:
         """Whether less duty would first mean more power."""

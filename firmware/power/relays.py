@@ -89,4 +89,7 @@ class PanelShedding:
         needed = self._panels * limit_w / available_w
         ample = min(max(ceil(1.5 * needed), 1), self._panels)
         self._spare_s = self._spare_s + step_s if ample < closed else 0.0
-        return ample if closed < 1.1 * needed or self._spare_s > _SHED_AFTER_S else closed
+        if closed >= 1.1 * needed and self._spare_s < _SHED_AFTER_S:
+            return closed
+        self._spare_s = 0.0
+        return ample

@@ -1,5 +1,6 @@
 """Measured or generated sun, cut to a length that can be simulated at 20 Hz."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from drivers.errors import FairsunError
 from firmware.power.config import STEP_S
-from firmware.traces import Quantity, ReadOptions, read_trace
+from firmware.traces import Channel, Quantity, ReadOptions, read_trace
 from hal_sim.physics.panel import steady_cell_c
 from hal_sim.physics.sky import GeneratedSky
 from hal_sim.studies.tracking.scenarios import WARM_UP_S, Moment, glide, hold
@@ -19,6 +20,7 @@ _CELL_LAG_S = 300.0
 _DARK_W_M2 = 0.5
 _BRIGHTEST_W_M2 = 2000.0
 _USUAL_AIR_C = 20.0
+_SUN_NAMES = r"irr|radia|ghi|gti|poa|w.?m.?[2²]"
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def generated_weather() -> Weather:
 
 def read_weather(path: Path, options: ReadOptions) -> Weather:
     trace = read_trace(path, options, default_unit="W/m2")
-    sun = trace.need(Quantity.IRRADIANCE)[0]
+    sun = _sun_among(trace.need(Quantity.IRRADIANCE), path)
     times_s = sun.start_s
     irradiance_w_m2 = np.maximum(sun.interpolate(times_s), 0.0)
     if irradiance_w_m2.max() > _BRIGHTEST_W_M2:
@@ -86,6 +88,15 @@ def read_weather(path: Path, options: ReadOptions) -> Weather:
     if not -60 < air_c.min() <= air_c.max() < 70:
         raise FairsunError(f"{path}: `{air[0].name}` is no air temperature in °C. Check its unit.")
     return Weather(path.name, times_s, irradiance_w_m2, air_c, lit_starts_s, tuple(trace.notes))
+
+
+def _sun_among(channels: list[Channel], path: Path) -> Channel:
+    """Any column that names no unit is read as W/m², so among several the name must decide."""
+    named = [each for each in channels if re.search(_SUN_NAMES, each.name, re.IGNORECASE)]
+    if not named and len(channels) > 1:
+        names = ", ".join(f"`{each.name}`" for each in channels[:6])
+        raise FairsunError(f"{path}: which of {names} is the sun? Head it `irradiance_w_m2`.")
+    return (named or channels)[0]
 
 
 def _is_air(name: str) -> bool:

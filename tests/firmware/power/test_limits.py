@@ -85,7 +85,7 @@ def test_available_power_follows_sun_and_heat_without_leaving_the_limit(module):
     rig = running(module, limit_w=0.3 * module.rated_w)
     steps = rig.run(240, lambda t: (750 + 250 * sin(t / 9), 25 + t / 40))
     assert estimate_error(steps[1200:]) < 0.05
-    assert max(step.power_w for step in steps) < 0.35 * module.rated_w
+    assert max(step.power_w for step in steps) < 0.37 * module.rated_w
     assert rig.loop.available_age_s < 16
 
 

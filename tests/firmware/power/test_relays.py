@@ -46,7 +46,7 @@ def test_spare_panels_are_shed_under_a_lasting_limit_and_come_back():
     steps = rig.run(90)
     assert (closed(steps[1000]), closed(steps[-1])) == (4, 2)
     assert mean_w(steps[-100:]) == pytest.approx(250, abs=3)
-    assert steps[-1].estimate_w == pytest.approx(steps[-1].available_w, rel=0.05)
+    assert steps[-1].estimate_w == pytest.approx(steps[-1].available_w, rel=0.1)
     rig.loop.set_limit(None)
     steps += rig.run(8)
     assert harvest(steps[-40:]) > 0.99

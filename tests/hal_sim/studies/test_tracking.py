@@ -1,0 +1,79 @@
+import pytest
+
+from drivers.errors import FairsunError
+from firmware.traces import ReadOptions
+from hal_sim.physics.panel import DEFAULT_MODULE
+from hal_sim.studies.tracking import benchmark, scenarios
+from hal_sim.studies.tracking.rig import FAIRSUN, Race
+from hal_sim.studies.tracking.weather import read_weather
+from tests.support import fairsun, fairsun_json, shared_file
+
+
+def write_trace(path, values, step_s=1.0):
+    stamps = (divmod(index * step_s, 60) for index in range(len(values)))
+    times = [f"2025-06-01T{int(m // 60):02}:{int(m % 60):02}:{s:05.2f}Z" for m, s in stamps]
+    rows = [f"{time},31.5,{value},88" for time, value in zip(times, values, strict=True)]
+    path.write_text("\n".join(["time,panel_v,irradiance_w_m2,heatsink_c", *rows]))
+    return path
+
+
+def test_the_command_replays_a_recorded_run_and_meets_the_targets(tmp_path, monkeypatch):
+    ramps = [scenarios.Ramp(300, 1000, 50, 1)]
+    monkeypatch.setattr(benchmark, "QUICK", benchmark.Effort(10, ramps, 10, 1, 3600, (0.5,)))
+    suns = ["" if step == 50 else 900 + abs(step % 800 - 400) / 4 for step in range(4000)]
+    run = write_trace(tmp_path / "run.csv", suns, step_s=0.05)
+    report = fairsun_json("study", "tracking", "--quick", "--irradiance", run, "--plots", tmp_path)
+    ours, limit = report["trackers"].pop(FAIRSUN), report["limit"]
+    targets = {"static_pct": 99.85, "dynamic_pct": 99.7, "shaded_pct": 98.5, "trace_pct": 99.5}
+    assert all(target < ours[name] < 100 for name, target in targets.items()), ours
+    assert len(report["trackers"]) == 3
+    for baseline in report["trackers"].values():
+        assert baseline["static_pct"] > 99.8  # or it would be a straw man
+        assert baseline["shaded_pct"] < ours["shaded_pct"]
+    assert limit["trace"] == "run.csv"
+    assert 0 < limit["error_pct"] < 1
+    assert 0 < limit["settle_s"] <= 1
+    assert 0 < limit["available_error_pct"] < 5
+    assert (tmp_path / "tracking.png").exists()
+
+
+def test_the_sweeping_baseline_finds_a_peak_that_the_plain_one_misses():
+    shaded = scenarios.hold(scenarios.Moment(1000, 25, (0.7, 0, 0)), 40)
+    scores = Race(DEFAULT_MODULE, shaded).efficiency_pct()
+    assert scores["perturb_observe"] < 60 < 90 < scores["perturb_observe_sweep"]
+
+
+def test_the_ramps_last_as_long_as_the_published_table():
+    total_s = sum(
+        300 + r.repeats * (2 * (r.high_w_m2 - r.low_w_m2) / r.slope_w_m2_s + 20)
+        for r in scenarios.RAMPS
+    )
+    assert total_s == pytest.approx(15_939 + 6_987, abs=5)
+
+
+def test_a_long_trace_is_sampled_over_all_its_daylight_and_none_of_its_night(tmp_path):
+    minutes = [-2] * 300 + list(range(1, 601)) + [-2] * 300
+    weather = read_weather(write_trace(tmp_path / "day.csv", minutes, step_s=60), ReadOptions())
+    suns = [moment.irradiance_w_m2 for moment in weather.moments(900) if moment.scored]
+    assert len(suns) == scenarios.steps(900)
+    assert suns[:: scenarios.steps(300)] == pytest.approx([100, 300, 500], abs=6)
+
+
+def test_it_does_not_guess_which_column_is_the_sun(tmp_path):
+    path = write_trace(tmp_path / "a.csv", [500, 600, 700])
+    path.write_text(path.read_text().replace("irradiance_w_m2", "east"))
+    with pytest.raises(FairsunError, match="which of"):
+        read_weather(path, ReadOptions())
+
+
+def test_measured_broken_cloud_is_tracked():
+    weather = read_weather(shared_file("data/irradiance/melpitz-1s.csv"), ReadOptions())
+    assert Race(DEFAULT_MODULE, weather.moments(300)).efficiency_pct()[FAIRSUN] > 99.5
+
+
+@pytest.mark.parametrize(("values", "words"), [([0, -1, 0], "no daylight"), ([9e4] * 3, "unit")])
+def test_a_trace_that_cannot_be_sun_gets_a_clear_error(tmp_path, values, words):
+    path = write_trace(tmp_path / "a.csv", values)
+    result = fairsun("study", "tracking", "--quick", "--irradiance", path)
+    assert result.exit_code == 1
+    assert words in result.output
