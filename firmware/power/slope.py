@@ -8,6 +8,7 @@ voltage, never the duty, so lag in the converter does not matter.
 _MEMORY = 0.3
 _NOISE_MEMORY = 0.02
 _QUIET_STEPS = 6
+_FINEST_STEP_V = 0.03  # in a smaller one, voltage noise flattens the slope too much for a model
 
 
 class Slope:
@@ -51,7 +52,7 @@ class Slope:
             self._idle += 1
         else:
             self._idle = 0
-            if resolution * volts > 0.03:
+            if resolution * volts > _FINEST_STEP_V:
                 self.bend_v, self.bend_a = bend_v, bend_a
             if self._vv:
                 self._learn_noise(abs(bend_a + self.siemens * bend_v) / 2)

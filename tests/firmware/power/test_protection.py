@@ -59,7 +59,7 @@ def test_a_fault_stops_the_stage_by_name_and_it_restarts_once_mended(
     assert rig.step().relays == 0
     assert (rig.loop.available_w, rig.loop.held_by) == (None, rig.loop.fault.reason)
     mend(rig)
-    assert 2 <= rig.seconds_until(lambda: rig.plant.bus_power_w > 90, 40)
+    assert rig.seconds_until(lambda: rig.plant.bus_power_w > 90, 40) >= 2
 
 
 def test_a_stuck_duty_is_found_while_tracking_and_when_a_limit_falls():

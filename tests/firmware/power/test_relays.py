@@ -61,7 +61,7 @@ def test_with_a_converter_relays_switch_only_at_zero_current():
         assert steps[-1].relays == (7 if mask is None else mask)
     for index in changes(step.relays for step in steps):
         assert steps[index].panel_a < 1
-        assert not (steps[index - 1].gate or steps[index].gate)
+        assert (steps[index - 1].gate, steps[index].gate) == (False, False)
 
 
 def test_a_shaded_panel_in_parallel_with_sunny_ones_is_tracked():
