@@ -17,6 +17,9 @@ from firmware.owners.primitives import Position, uwh_per_w
 from firmware.owners.storage import Storage
 from firmware.owners.values import Conditions
 
+# Without news of the weather, a whole day's total barely moves from hour to hour.
+_TOTALS_AGE_H = 11
+
 _BUILDERS: dict[str, Callable[[Account], Policy]] = {
     "solo": lambda account: Solo(),
     "share": lambda account: Share(account.settings.lend_above),
@@ -52,7 +55,7 @@ class Deciders:
         self._forecaster = forecaster
         self._planner = Planner(storage.spec, tariff, forecaster) if forecaster else None
         self._patience = Patience()
-        self._looks_ahead = False
+        self._has_plugins = self._lends_by_forecast = False
         self._forecast: Forecast | None = None
 
     def outdated(self) -> bool:
@@ -62,9 +65,8 @@ class Deciders:
     def seat(self, accounts: Sequence[Account], day: date, *, grid_charging: bool) -> None:
         running = {each.account: each for each in self.all}
         self.all = [self._decider(account, running.get(account), day) for account in accounts]
-        self._looks_ahead = any(
-            isinstance(each.policy, PredictedSurplus | Guarded) for each in self.all
-        )
+        self._has_plugins = any(isinstance(each.policy, Guarded) for each in self.all)
+        self._lends_by_forecast = any(isinstance(d.policy, PredictedSurplus) for d in self.all)
         self._forecast = None
         if self._planner:
             planned = [each.policy for each in self.all if isinstance(each.policy, Planned)]
@@ -94,18 +96,21 @@ class Deciders:
         """Each owner's position for the step, with the request that they make from it."""
         utc_s, step_s, storage = conditions.utc_s, conditions.step_s, self._storage
         rates, peak = self._prices.advance(utc_s, step_s)
-        if self._looks_ahead:
-            self._patience.renew(conditions.now_s, step_s)
-            self._read_forecast(utc_s)
         if self._planner:
             self._planner.advance(utc_s, step_s, self._prices.stages)
+        self._patience.renew(conditions.now_s, step_s)
+        if self._has_plugins or (peak and self._lends_by_forecast):
+            self._read_forecast(utc_s)
         per_w = uwh_per_w(step_s)
         most_in, most_out = battery_limits_w[0] * per_w, battery_limits_w[1] * per_w
         positions = []
         for decider, made, used in zip(self.all, solar, demand, strict=True):
             account = decider.account
-            can_charge = min(int(most_in * account.battery_share), storage.can_charge(account))
-            can_give = min(int(most_out * account.battery_share), storage.can_discharge(account))
+            can_charge, can_give = storage.can_charge(account), storage.can_discharge(account)
+            if can_charge > most_in * account.battery_share:
+                can_charge = int(most_in * account.battery_share)
+            if can_give > most_out * account.battery_share:
+                can_give = int(most_out * account.battery_share)
             order = account.order
             if order and conditions.now_s < order.expires_s:
                 request = order.request
@@ -135,7 +140,7 @@ class Deciders:
         return positions
 
     def _read_forecast(self, utc_s: float) -> None:
-        forecast = self._forecaster.forecast(utc_s) if self._forecaster else None
+        forecast = self._forecaster.forecast(utc_s, _TOTALS_AGE_H) if self._forecaster else None
         if forecast is None or forecast is self._forecast or not forecast.ready:
             return
         self._forecast = forecast

@@ -59,10 +59,11 @@ class Estimator:
         silent: list[int] = []
         unmetered: list[int] = []
         for index, account in enumerate(self._accounts):
-            power_w = known(readings_w.get(account.name))
-            if power_w is None:
+            power_w = readings_w.get(account.name)
+            if power_w is None or not math.isfinite(power_w):
                 (silent if account.name in readings_w else unmetered).append(index)
-            own_w.append(power_w or 0.0)
+                power_w = 0.0
+            own_w.append(power_w)
         common_w = self.usual_common_w or 0.0
         if silent:
             usual_w = [max(self._accounts[index].usual_w or 0.0, 1.0) for index in silent]

@@ -19,6 +19,8 @@ class Market:
         Solar goes first, since it would otherwise be sold cheaply while stored energy keeps.
         """
         needed = sum(needs)
+        if not (needed and (any(solar_offers) or any(battery_offers))):
+            return [0] * len(needs), [0] * len(needs), [0] * len(needs)
         solar = fill(needed, solar_offers, self._solar_weights)
         lent = sum(solar)
         battery = fill(needed - lent, battery_offers, self._battery_weights)

@@ -61,14 +61,16 @@ class Share:
 
     def decide(self, home: Home) -> Request:
         net_w = home.solar_w - home.demand_w
-        discharge_w = home.max_discharge_w if home.peak else 0.0
-        spare_wh = home.stored_wh if home.away else self._spare_wh(home)
+        discharge_w = spare_wh = 0.0
+        if home.peak:
+            discharge_w = home.max_discharge_w
+            spare_wh = home.stored_wh if home.away else self._spare_wh(home)
         return Request(
             charge_w=inf if net_w > 0 else 0.0,
             discharge_w=discharge_w,
             borrow_w=self._borrow_w(-net_w, discharge_w),
             lend_solar_w=self._lend_w(net_w, home.max_charge_w),
-            lend_battery_w=spare_wh * home.efficiency * 3600 / home.step_s if home.peak else 0.0,
+            lend_battery_w=spare_wh * home.efficiency * 3600 / home.step_s,
         )
 
     def _spare_wh(self, home: Home) -> float:

@@ -1,4 +1,7 @@
-"""From each owner's request to what their virtual system does, clipped to what they have."""
+"""From each owner's request to what their virtual system does, clipped to what they have.
+
+This runs for every owner in every cycle, so it passes over whatever a request leaves out.
+"""
 
 from collections.abc import Sequence
 
@@ -9,7 +12,7 @@ from firmware.owners.flows import UWH_PER_WH
 from firmware.owners.matching import Market
 from firmware.owners.policy import Request
 
-_ALL_W = 1e12  # stands for `inf`, which has no integer
+_ALL_UWH = 10**18  # stands for `inf`, which has no integer
 
 
 class Position(Struct, gc=False):
@@ -35,11 +38,12 @@ def uwh_per_w(step_s: float) -> float:
     return step_s * UWH_PER_WH / 3600
 
 
-def energy(power_w: float, per_w: float) -> int:
-    """A requested power as energy over the step. Less than nothing, and NaN, are nothing."""
-    if not power_w > 0:
-        return 0
-    return round((power_w if power_w < _ALL_W else _ALL_W) * per_w)
+def energy(power_w: float, per_w: float, most: int = _ALL_UWH) -> int:
+    """A requested power as energy over the step, from nothing to `most`. NaN is nothing."""
+    wanted = power_w * per_w
+    if wanted > 0 and most > 0:
+        return round(wanted) if wanted < most else most
+    return 0
 
 
 class _Bid(Struct, gc=False):
@@ -76,9 +80,15 @@ def carry_out(
         positions, bids, lent_solar, lent_battery, borrowed, to_stores, strict=True
     ):
         # A battery reaches the neighbours only past its own home's meter.
-        out = bid.deficit + battery if battery else min(bid.deficit - to_home, bid.discharge)
-        flow = out - min(bid.surplus - solar + to_store, bid.charge)
-        position.battery = min(max(flow, bid.lowest), bid.highest)
+        flow = 0
+        if battery:
+            flow = bid.deficit + battery
+        elif bid.discharge:
+            flow = min(bid.deficit - to_home, bid.discharge)
+        if bid.charge:
+            flow -= min(bid.surplus - solar + to_store, bid.charge)
+        lowest, highest = bid.lowest, bid.highest
+        position.battery = lowest if flow < lowest else highest if flow > highest else flow
         position.lent = solar + battery
 
 
@@ -94,18 +104,20 @@ def _clip(position: Position, per_w: float, grid_charging: bool) -> _Bid:
         elif outward < 0:
             floor = lowest if grid_charging else max(lowest, -surplus)
             highest = max(min(outward - net, highest), floor)
-    charge = min(energy(request.charge_w, per_w), position.can_charge)
-    borrow = energy(request.borrow_w, per_w)
-    solar_offer = battery_offer = home_need = store_need = 0
+    charge = energy(request.charge_w, per_w, position.can_charge) if request.charge_w else 0
+    solar_offer = battery_offer = home_need = store_need = discharge = 0
     if surplus:
-        solar_offer = max(min(energy(request.lend_solar_w, per_w), surplus + min(highest, 0)), 0)
-    elif borrow:
-        home_need = max(min(borrow, deficit - max(lowest, 0)), 0)
+        spare = surplus + highest if highest < 0 else surplus
+        solar_offer = energy(request.lend_solar_w, per_w, spare)
+    else:
+        discharge = energy(request.discharge_w, per_w, deficit)
+        home_need = energy(request.borrow_w, per_w, deficit - lowest if lowest > 0 else deficit)
     if request.lend_battery_w and not home_need:
-        battery_offer = max(min(energy(request.lend_battery_w, per_w), highest - deficit), 0)
-    if borrow > deficit and not (solar_offer or battery_offer):
-        store_need = max(min(borrow - deficit, min(charge, -lowest) - surplus), 0)
-    discharge = energy(request.discharge_w, per_w) if deficit else 0
+        battery_offer = energy(request.lend_battery_w, per_w, highest - deficit)
+    if charge > surplus and not (solar_offer or battery_offer):
+        borrow = energy(request.borrow_w, per_w)
+        if borrow > deficit:
+            store_need = max(min(borrow - deficit, min(charge, -lowest) - surplus), 0)
     return _Bid(
         surplus,
         deficit,

@@ -48,7 +48,7 @@ def settle(
     used, common = demands.energies(per_w)
     deficits = [use - part for use, part in zip(used, solar, strict=True)]
 
-    asked = [_still_possible(position, stretch, storage) for position in positions]
+    asked = [p.battery and _still_possible(p, stretch, storage) for p in positions]
     delivered = None if reading.battery_w is None else round(reading.battery_w * per_w)
     battery = storage.attribute(delivered, asked, deficits, measured.elapsed_s)
     losses = storage.book(battery, measured.soc)
@@ -101,7 +101,7 @@ def _divide_solar(
 def _still_possible(position: Position, stretch: float, storage: Storage) -> int:
     """The battery flow asked for, over a step that may have run longer than planned."""
     flow = round(position.battery * stretch)
-    if stretch <= 1 or not flow:
+    if stretch <= 1:
         return flow
     account = position.account
     return min(max(flow, -storage.can_charge(account)), storage.can_discharge(account))
@@ -120,11 +120,11 @@ def _loans(
     for i, out in enumerate(outward):
         request = positions[i].request
         if out < 0:
-            needs[i] = min(-out, energy(request.borrow_w, per_w))
+            needs[i] = energy(request.borrow_w, per_w, -out)
         elif out > 0:
             if deficits[i] < 0:
-                solar_offers[i] = min(out, -deficits[i], energy(request.lend_solar_w, per_w))
-            battery_offers[i] = min(out - solar_offers[i], energy(request.lend_battery_w, per_w))
+                solar_offers[i] = energy(request.lend_solar_w, per_w, min(out, -deficits[i]))
+            battery_offers[i] = energy(request.lend_battery_w, per_w, out - solar_offers[i])
     solar, battery, borrowed = market.match(solar_offers, battery_offers, needs)
     return [first + second for first, second in zip(solar, battery, strict=True)], borrowed
 
@@ -141,5 +141,5 @@ def _site_flows(
         discharge_uwh=max(battery, 0),
         import_uwh=max(-exported, 0),
         export_uwh=max(exported, 0),
-        netting_uwh=sum(sent for sent in to_grid if sent > 0) - max(exported, 0),
+        netting_uwh=sum([sent for sent in to_grid if sent > 0]) - max(exported, 0),
     )

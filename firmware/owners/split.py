@@ -15,8 +15,9 @@ def apportion(total: int, shares: Sequence[float]) -> list[int]:
     so_far = 0.0
     for share in shares:
         so_far += share
-        parts.append(round(total * so_far) - given)
-        given += parts[-1]
+        due = round(total * so_far)
+        parts.append(due - given)
+        given = due
     if given != total:
         parts[shares.index(max(shares))] += total - given
     return parts

@@ -64,7 +64,7 @@ class Storage:
         return int((account.capacity_uwh - account.stored_uwh) / self.spec.efficiency)
 
     def can_discharge(self, account: Account) -> int:
-        return int(account.usable_uwh * self.spec.efficiency)
+        return account.stored_uwh and int(account.usable_uwh * self.spec.efficiency)
 
     def attribute(
         self, measured: int | None, asked: list[int], deficits: Sequence[int], elapsed_s: float
@@ -127,7 +127,7 @@ class Storage:
         losses = []
         for account, flow in zip(self._accounts, flows, strict=True):
             physical += account.stored_uwh
-            change = self._change(flow)
+            change = flow and self._change(flow)
             losses.append(-flow - change)
             stored = account.stored_uwh = account.stored_uwh + change
             if not 0 <= stored <= account.capacity_uwh:
@@ -184,7 +184,8 @@ class Storage:
 
     def _adjust(self, sign: int, parts: Sequence[int]) -> None:
         for account, part in zip(self._accounts, parts, strict=True):
-            account.adjust(sign * part)
+            if part:
+                account.adjust(sign * part)
 
 
 def _lesser(setting_w: float, device_w: float | None) -> float:

@@ -1,6 +1,7 @@
 """A linear blend of features for each hour of lead: a robust ridge regression, fitted online."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware.owners.forecast.history import Floats, Indices
 
@@ -17,15 +18,17 @@ class Blend:
         leads, features = prior.shape
         self._moments = np.zeros((leads, features + 1, features + 1))
 
-    def learn(self, rows: Floats) -> None:
-        """`rows` is [lead, feature, series], with what really happened as a last feature."""
-        errors = self.weights[:, None] @ rows[:, :-1] - rows[:, -1:]
+    def learn(self, rows: NDArray[np.float32]) -> None:
+        """`rows` is [feature, lead, observation], with what really happened as a last feature."""
+        rows = rows.transpose(1, 0, 2)
+        errors = self.weights[:, None].astype(np.float32) @ rows[:, :-1] - rows[:, -1:]
         trust = self._outlier / np.maximum(np.abs(errors), self._outlier)
         self._moments += (rows * trust) @ rows.transpose(0, 2, 1)
 
     def end_day(self) -> None:
-        self._moments *= _FORGET_DAILY
-        self._fit()
+        if self._moments.any():
+            self._moments *= _FORGET_DAILY
+            self._fit()
 
     def save(self) -> bytes:
         rows, columns = self._upper_half()

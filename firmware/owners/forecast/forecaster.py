@@ -18,6 +18,7 @@ HOUR_S = 3600
 _FORMAT = 1
 _SOLAR = "solar"
 _LEAST_SEEN_S = 900.0  # an hour seen for less than this is unknown
+_MOST_W = 1e12  # more is no reading at all, and would overflow the learning
 _COMFORT_C = 18.0  # the usual base of heating and cooling degree days
 _SUNDAY = 6
 
@@ -44,10 +45,11 @@ class _HourMeans:
         self._sums: dict[str, tuple[float, float]] = {}
 
     def add(self, seconds: float, powers_w: Mapping[str, float | None]) -> None:
+        sums = self._sums
         for name, power_w in powers_w.items():
-            if power_w is not None and math.isfinite(power_w):
-                energy, seen_s = self._sums.get(name, (0.0, 0.0))
-                self._sums[name] = energy + power_w * seconds, seen_s + seconds
+            if power_w is not None and abs(power_w) < _MOST_W:
+                energy, seen_s = sums.get(name, (0.0, 0.0))
+                sums[name] = energy + power_w * seconds, seen_s + seconds
 
     def take(self) -> dict[str, float]:
         sums, self._sums = self._sums, {}
@@ -89,13 +91,20 @@ class Forecaster:
             start_s = until_s
         self._move_to(int(end_s // HOUR_S))
 
-    def forecast(self, utc_s: float) -> Forecast:
-        """The same object is returned until there is something new to say."""
+    def forecast(self, utc_s: float, most_age_h: int = 0) -> Forecast:
+        """The same object is returned until there is something new to say.
+
+        One made up to `most_age_h` hours ago will do, unless the weather has changed since.
+        """
         hour, weather = int(utc_s // HOUR_S), self._weather
         if hour > self._hour:
             self._move_to(hour)
         latest = self._latest
-        if latest is None or latest.start_s != hour * HOUR_S or weather is not self._latest_weather:
+        if (
+            latest is None
+            or weather is not self._latest_weather
+            or not 0 <= hour - latest.start_s // HOUR_S <= (most_age_h if latest.ready else 0)
+        ):
             self._latest_weather = weather
             self._latest = latest = Forecast(
                 start_s=hour * HOUR_S,
@@ -138,7 +147,8 @@ class Forecaster:
         for model, means in (self._solar, self._solar_means), (self._demand, self._demand_means):
             if powers_w := means.take():
                 model.learn(self._hour, powers_w)
-                self._latest = None
+        if hour != self._hour + 1:
+            self._latest = None
         self._hour = hour
 
     def _calendar(self, hour: int) -> tuple[int, int]:

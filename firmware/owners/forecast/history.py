@@ -1,6 +1,6 @@
-"""Four weeks of hourly values, and what they say of one hour of one day."""
+"""Four weeks of hourly values, and what they say of the hours to come."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from msgspec import Struct
@@ -13,21 +13,16 @@ HOURS = 24
 DAYS = 28
 PROFILES = 7
 USUAL, RECENT = 0, 1  # the profiles with the longest memory and with a few days'
+# An outlook adds a line: with the weather's measure at `w`, expect `at zero + slope * w` more.
+AT_ZERO, SLOPE = PROFILES, PROFILES + 1
 
+_CELLS = (DAYS + 2) * HOURS  # the days before an hour outlast the wait to learn from it
 _SATURDAY = 5
 _AGES = np.arange(1, DAYS + 1)
-_SLOW, _FAST, _LATEST = 0.9**_AGES, 0.6**_AGES, 0.02**_AGES
+_FADES = np.array([[0.9], [0.6], [0.02]]) ** _AGES
+_SLOW = _FADES[USUAL]
 _UNLIKE = 0.05  # the weight of a day of another kind, which serves until a like one is seen
 _TINY = 1e-60
-
-
-class Outlook(Struct, frozen=True):
-    """What earlier days say of an hour, for each series. NaN where none of them was seen."""
-
-    profiles: Floats  # [profile, series]
-    # With the weather's measure at `w`, expect `at_zero + slope * w` more than usual.
-    at_zero: Floats
-    slope: Floats
 
 
 class SavedHistory(Struct):
@@ -44,10 +39,10 @@ class History:
     def __init__(self, *, proportional: bool) -> None:
         self._proportional = proportional
         self.names: list[str] = []
-        self.hours = np.full(DAYS * HOURS, -1, dtype=np.int64)
-        self.weekdays = np.zeros(DAYS * HOURS, dtype=np.int64)
-        self.weather: Floats = np.full(DAYS * HOURS, np.nan)
-        self.values: Floats = np.empty((DAYS * HOURS, 0))  # [cell, series]
+        self.hours = np.full(_CELLS, -1, dtype=np.int64)
+        self.weekdays = np.zeros(_CELLS, dtype=np.int64)
+        self.weather: Floats = np.full(_CELLS, np.nan)
+        self.values: Floats = np.empty((_CELLS, 0))  # [cell, series]
 
     def add_series(self, names: Iterable[str]) -> bool:
         """Whether any was new."""
@@ -58,7 +53,7 @@ class History:
         return bool(new)
 
     def drop_unseen_series(self) -> bool:
-        """Whether any had gone four weeks without a value."""
+        """Whether any had gone a month without a value."""
         seen = np.flatnonzero(~np.isnan(self.values).all(axis=0))
         if len(seen) == len(self.names):
             return False
@@ -86,7 +81,7 @@ class History:
         self.names, self.hours, self.weekdays = saved.names, hours, weekdays
         self.weather, self.values = weather, values_kw.astype(float) * 1000
 
-    def put(self, hour: int, weekday: int, weather: float, values: Floats) -> None:
+    def put(self, hour: int, weekday: int, weather: float, values: Sequence[float]) -> None:
         cell = hour % len(self.hours)
         self.hours[cell], self.weekdays[cell] = hour, weekday
         self.weather[cell], self.values[cell] = weather, values
@@ -96,49 +91,45 @@ class History:
         cells = hours % len(self.hours)
         return np.where((self.hours[cells] == hours)[..., None], self.values[cells], np.nan)
 
-    def outlook(self, hour: int, weekday: int) -> Outlook:
-        hours = hour - HOURS * _AGES
-        cells = hours % len(self.hours)
-        values = self.values[cells]
-        known = ~np.isnan(values) & (self.hours[cells] == hours)[:, None]
+    def outlooks(self, hours: Indices, weekdays: Indices) -> Floats:
+        """What earlier days say, by [hour, profile or line, series]. NaN where none was seen."""
+        earlier = hours[:, None] - HOURS * _AGES
+        cells = earlier % _CELLS
+        values = self.at(earlier)  # [hour, age, series]
+        known = values == values
         values = np.where(known, values, 0.0)
-        weekdays = self.weekdays[cells]
-        like_day = (weekdays >= _SATURDAY) == (weekday >= _SATURDAY)
-        weights = np.array(
-            [
-                _SLOW,
-                _FAST,
-                _LATEST,
-                _SLOW * (like_day + _UNLIKE),
-                (weekdays == weekday) + _UNLIKE * _SLOW,
-            ]
-        )
+        then, now = self.weekdays[cells], weekdays[:, None]
+        weights = np.empty((len(hours), 5, DAYS))
+        weights[:, :3] = _FADES
+        weights[:, 3] = _SLOW * (((then >= _SATURDAY) == (now >= _SATURDAY)) + _UNLIKE)
+        weights[:, 4] = (then == now) + _UNLIKE * _SLOW
         totals = weights @ known
-        profiles = np.empty((PROFILES, values.shape[1]))
-        profiles[:5] = weights @ values / np.where(totals > 0, totals, np.nan)
-        fortnight = np.sort(np.where(known, values, profiles[USUAL])[:14], axis=0)
-        profiles[5] = (fortnight[6] + fortnight[7]) / 2
-        profiles[6] = fortnight[-2]  # for solar, a clear day
-        return Outlook(profiles, *self._weather_line(cells, values, known, profiles[USUAL]))
+        outlooks = np.zeros((len(hours), SLOPE + 1, values.shape[2]))
+        outlooks[:, :5] = weights @ values / np.where(totals > 0, totals, np.nan)
+        usual = outlooks[:, USUAL]
+        fortnight = np.sort(np.where(known[:, :14], values[:, :14], usual[:, None]), axis=1)
+        outlooks[:, 5] = (fortnight[:, 6] + fortnight[:, 7]) / 2
+        outlooks[:, 6] = fortnight[:, -2]  # for solar, a clear day
+        weather = self.weather[cells][..., None]
+        if not np.isnan(weather).all():
+            outlooks[:, AT_ZERO], outlooks[:, SLOPE] = self._line(weather, values, known, usual)
+        return outlooks
 
-    def _weather_line(
-        self, cells: Indices, values: Floats, known: NDArray[np.bool_], usual: Floats
+    def _line(
+        self, weather: Floats, values: Floats, known: NDArray[np.bool_], usual: Floats
     ) -> tuple[Floats, Floats]:
-        weather = self.weather[cells]
         missing = np.isnan(weather)
-        if missing.all():
-            return np.zeros_like(usual), np.zeros_like(usual)
-        weather = np.where(missing, 0.0, weather)[:, None]
-        weights = (_SLOW * ~missing)[:, None] * known
-        total = weights.sum(axis=0)
-        mean_weather = (weights * weather).sum(axis=0) / (total + _TINY)
-        mean_value = np.where(total > 0, (weights * values).sum(axis=0) / (total + _TINY), usual)
+        weather = np.where(missing, 0.0, weather)
+        weights = _SLOW[:, None] * (known & ~missing)
+        total = weights.sum(axis=1)
+        mean_weather = (weights * weather).sum(axis=1) / (total + _TINY)
+        mean_value = np.where(total > 0, (weights * values).sum(axis=1) / (total + _TINY), usual)
         if self._proportional:
             # The added 10 W/m2 keeps the ratio sane at dawn and dusk.
             slope = np.where(total > 0, mean_value / (mean_weather + 10), 0.0)
         else:
-            apart = weather - mean_weather
+            apart = weather - mean_weather[:, None]
             # The added spread keeps a few days of like weather from making the line steep.
-            spread = (weights * apart**2).sum(axis=0) + 10
-            slope = (weights * apart * values).sum(axis=0) / spread
+            spread = (weights * apart**2).sum(axis=1) + 10
+            slope = (weights * apart * values).sum(axis=1) / spread
         return mean_value - slope * mean_weather - usual, slope

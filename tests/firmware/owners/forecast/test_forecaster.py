@@ -81,7 +81,28 @@ def test_the_forecast_is_made_once_an_hour_or_when_weather_comes():
     assert forecaster.forecast(START + DAY + HOUR).start_s == START + DAY + HOUR
 
 
-@pytest.mark.parametrize("unknown", [None, math.nan, math.inf])
+def test_an_older_forecast_may_do_but_not_once_the_weather_changes():
+    forecaster = teach(fresh(), START, START + DAY)
+    first = forecaster.forecast(START + DAY)
+    later_s = START + DAY + 3 * HOUR
+    assert teach(forecaster, START + DAY, later_s).forecast(later_s, most_age_h=3) is first
+    forecaster.set_weather({later_s: (20.0, 0.0)})
+    assert forecaster.forecast(later_s, most_age_h=3).start_s == later_s
+    assert forecaster.forecast(later_s + 4 * HOUR, most_age_h=3).start_s == later_s + 4 * HOUR
+
+
+def test_hours_learned_together_teach_what_they_do_one_by_one():
+    def demand_w(utc_s):
+        return evening_w(utc_s) * random.Random(utc_s).uniform(0.5, 2)
+
+    end_s, hourly = START + 31 * DAY, fresh()
+    for utc_s in range(START, end_s, HOUR):
+        teach(hourly, utc_s, utc_s + HOUR, demand_w).forecast(utc_s + HOUR)
+    together = teach(fresh(), START, end_s, demand_w).forecast(end_s).demand_w["home"]
+    assert together == pytest.approx(hourly.forecast(end_s).demand_w["home"], rel=0.02)
+
+
+@pytest.mark.parametrize("unknown", [None, math.nan, math.inf, 1e39])
 def test_unknown_is_not_learned_as_zero(unknown):
     forecaster = teach(fresh(), START, START + 2 * DAY)
     teach(forecaster, START + 2 * DAY, START + 5 * DAY, lambda _: unknown, lambda _: unknown)
