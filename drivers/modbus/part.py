@@ -42,6 +42,7 @@ class ModbusPart(ABC):
         self.urgent = urgent  # control depends on it, so it goes first on a crowded line
         usual_unit = at.profile.usual_unit(role)
         self.unit = usual_unit if at.address.unit is None else at.address.unit
+        self.place = (at.link, self.unit, at.address.index)
         # One box can serve its roles on different units, which then move together.
         self.box = (at.link, at.profile, self.unit - usual_unit, at.address.index)
         self.due_s = -math.inf
@@ -51,6 +52,7 @@ class ModbusPart(ABC):
         self._clock = at.clock
         self._health = Health(at.name, at.clock, "not read yet.")
         self._device: Device | None = None
+        self._base: int | None = None  # where its SunSpec map was last found
         self._failures = 0
 
     def health(self) -> Finding:
@@ -111,7 +113,7 @@ class ModbusPart(ABC):
     def _open(self) -> Device:
         if self._device is None:
             at = self.at
-            models = sunspec.discover(at.link, self.unit) if self._is_sunspec else []
+            models = self._discover() if self._is_sunspec else []
             device = Device(at.link, self.unit, at.profile, models, at.address.index)
             if not device.offers(self._power):
                 listed = ", ".join(str(model.id) for model in models) or "none"
@@ -121,6 +123,14 @@ class ModbusPart(ABC):
                 )
             self._device = device
         return self._device
+
+    def _discover(self) -> list[sunspec.Model]:
+        """Once it has failed, one silence a turn: more would starve the meter on the same line."""
+        in_turn = sunspec.BASES[self._failures % len(sunspec.BASES)]
+        first = in_turn if self._base is None else self._base
+        models = sunspec.discover(self.at.link, self.unit, patient=not self._failures, first=first)
+        self._base = models[0].address - 2 if models else None
+        return models
 
     def _plausible(self, value: float | None, what: str, lowest: float, highest: float) -> float:
         label = self.at.link.describe(self.unit)

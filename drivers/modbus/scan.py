@@ -19,6 +19,7 @@ _LIKELY_UNITS = (1, 2, 3, 100, 126, 200, 240, 247)
 _DIRECT_UNITS = (255, 0)  # "the device at this address", on TCP only
 _UNLIKELY_UNIT = 211
 _SWEEP_S = 3.0
+_HURRIED_TIMEOUT_S = 0.08
 _MAX_POWER_W = 1e9
 
 
@@ -86,6 +87,11 @@ class _Scanner:
         for unit in _DIRECT_UNITS if is_tcp else ():
             if not self.found:
                 self.visit(unit)
+        # Where they are passed over in silence, there is time only for those that answer quickly.
+        for unit in range(1, 255) if is_tcp else ():
+            if not self.found and unit not in self._errors and self._answers_at_once(unit):
+                self.visit(unit)
+                self._follow(unit + 1, echoes)
 
     def visit(self, unit: int, *, patient: bool = False) -> None:
         self.found += self._identify(unit, patient)
@@ -97,7 +103,20 @@ class _Scanner:
                 f"{self.link.describe(answering[0])} answers, but is no device that Fairsun knows.",
                 "Turn on SunSpec in its settings, try another --unit, or write a profile for it.",
             )
-        return next(error for error in self._errors.values() if error)
+        first = next(error for error in self._errors.values() if error)
+        if len(self._errors) == 1:
+            return first
+        return DeviceError(f"No unit tried was found; {first.cause}", first.remedy)
+
+    def _answers_at_once(self, unit: int) -> bool:
+        self.link.close()  # many devices allow one connection
+        hurried = Link(structs.replace(self._address, timeout_s=_HURRIED_TIMEOUT_S))
+        try:
+            return bool(sunspec.discover(hurried, unit, patient=False))
+        except DeviceError:
+            return False
+        finally:
+            hurried.close()
 
     def _follow(self, unit: int, echoes: list[tuple[object, ...]]) -> None:
         """Visit a unit and, as meters are numbered in a row, those after it."""

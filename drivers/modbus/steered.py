@@ -141,7 +141,9 @@ class SteeredPart(ModbusPart):
         if self._scheme is None:
             raise UnknownValueError(
                 f"{device.label} can be read but not controlled.",
-                "Turn on control by Modbus in its own settings, if it has that; check `profile`.",
+                "Turn on control by Modbus in its own settings, if it has that; check `profile`."
+                if self._controls
+                else "Its profile has no commands: set any limit in the device itself.",
             )
         return self._scheme
 

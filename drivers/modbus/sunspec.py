@@ -10,7 +10,7 @@ from drivers.modbus.link import Link
 
 COMMON_MODEL = 1
 _MARKER = [0x5375, 0x6E53]  # "SunS"
-_BASES = (40000, 0, 50000)
+BASES = (40000, 0, 50000)
 # Firmware that took the standard's register numbers for addresses.
 _OFF_BY_ONE_BASES = (40001, 1, 50001)
 _END_IDS = (0xFFFF, 0, 0x8000)  # the end marker, and what unused registers read as
@@ -23,12 +23,13 @@ class Model(Struct, frozen=True):
     length: int  # not counting the ID and length registers
 
 
-def discover(link: Link, unit: int, *, patient: bool = True) -> list[Model]:
+def discover(link: Link, unit: int, *, patient: bool = True, first: int = BASES[0]) -> list[Model]:
     """Every model in order; none if the device answers but is not SunSpec.
 
-    Unless `patient`, one silence is taken to mean that there is no such unit.
+    Unless `patient`, one silence is taken to mean that there is no such unit. `first` is the
+    address to look at first.
     """
-    base = _find_base(link, unit, len(_BASES) if patient else 1)
+    base = _find_base(link, unit, len(BASES) if patient else 1, first)
     if base is None:
         return []
     models: list[Model] = []
@@ -55,9 +56,9 @@ def read_text(link: Link, unit: int, address: int, count: int) -> str:
     return "".join(filter(str.isprintable, data.decode(errors="ignore"))).strip()
 
 
-def _find_base(link: Link, unit: int, most_silences: int) -> int | None:
+def _find_base(link: Link, unit: int, most_silences: int, first: int) -> int | None:
     silences: list[NoReplyError] = []
-    for base in _BASES + _OFF_BY_ONE_BASES:
+    for base in dict.fromkeys((first, *BASES, *_OFF_BY_ONE_BASES)):
         try:
             if link.read(unit, "holding", base, 2) == _MARKER:
                 return base
