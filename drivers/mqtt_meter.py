@@ -21,6 +21,7 @@ class MqttMeter:
     def __init__(self, name: str, settings: MeterSettings, bus: MessageBus, clock: Clock) -> None:
         assert settings.mqtt is not None
         self.name = name
+        self.place = (settings.mqtt.topic, settings.mqtt.field)
         self._source = settings.mqtt
         self._scale = -settings.mqtt.scale if settings.invert else settings.mqtt.scale
         self._max_age_s = settings.max_age_s

@@ -11,6 +11,7 @@ from msgspec import structs
 from drivers.hal import Finding, Part
 from drivers.lock import InUseError, hold_site
 from drivers.modbus.devices import ModbusDevices
+from drivers.modbus.part import ModbusPart
 from drivers.mqtt import MqttBus
 from drivers.mqtt_meter import MqttMeter
 from drivers.pico import PicoSettings, probe_pico
@@ -33,7 +34,9 @@ def check_settings(config: SiteConfig) -> Iterator[Finding]:
     yield load_tariff(config.tariff, config.zone).health()
     # Opening reads each device's profile, and connects to nothing.
     bus = MqttBus(config.mqtt, config.name) if config.mqtt else None
-    open_parts(config, ModbusDevices(config.state_dir, dry_run=True), bus, {})
+    parts = open_parts(config, ModbusDevices(config.state_dir, dry_run=True), bus, {})
+    if config.hal == "real":
+        yield from _doubles(parts)
     if config.export.safe_w is not None and config.meter is None and config.owner:
         yield Finding(
             "export limit",
@@ -41,6 +44,17 @@ def check_settings(config: SiteConfig) -> Iterator[Finding]:
             "With no grid meter, only what the owners' meters show counts as used on site.",
             "Add [meter].",
         )
+
+
+def _doubles(parts: Parts) -> Iterator[Finding]:
+    """A pasted line left as it was would count, or bill, the same power twice."""
+    names: dict[object, str] = {}
+    for part in parts.all():
+        if isinstance(part, ModbusPart | MqttMeter):
+            first = names.setdefault((type(part), part.place), part.name)
+            if first != part.name:
+                remedy = "Give each its own `unit`, `index` or `topic`."
+                yield Finding(part.name, "warning", f"Is the same device as {first}.", remedy)
 
 
 def probe_site(config: SiteConfig) -> Iterator[Finding]:

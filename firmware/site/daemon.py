@@ -105,7 +105,10 @@ class Daemon:
     def _reload(self, site_file: Path) -> None:
         """Take up changed owners. Anything else needs a restart, and the log says so."""
         config = load_site(site_file)
-        running = structs.replace(self._file_config, owner=config.owner, sharing=config.sharing)
+        try:
+            running = structs.replace(self._file_config, owner=config.owner, sharing=config.sharing)
+        except ValueError as error:  # the new owners rely on another new setting
+            raise FairsunError(f"As started, {error} Then restart.") from None
         if running != config:
             _log.warning("Only [[owner]] and [sharing] are read again. Restart for the rest.")
         self._backend.adopt(running)

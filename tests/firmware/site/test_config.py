@@ -134,3 +134,14 @@ def test_init_never_overwrites(tmp_path):
     path.write_text("mine")
     assert "exists already" in fairsun("init", path).stderr
     assert path.read_text() == "mine"
+
+
+def test_check_notices_one_device_given_twice(tmp_path):
+    path = tmp_path / "site.toml"
+    meter = 'meter.modbus = { host = "127.0.0.1", unit = %d }'
+    owners = [f'[[owner]]\nname = "o{n}"\n{meter % unit}\n' for n, unit in enumerate((5, 6, 5))]
+    path.write_text(HEAD.replace("sim", "real") + inverter() + "".join(owners))
+    findings = fairsun_json("check", path, "--offline")["findings"]
+    assert [(each["part"], each["message"]) for each in findings if each["level"] != "ok"] == [
+        ("meter of o2", "Is the same device as meter of o0.")
+    ]

@@ -163,6 +163,10 @@ def test_owners_change_on_sighup_and_a_bad_file_changes_nothing(tmp_path, spawn)
     path.write_text("[[owner")
     process.send_signal(signal.SIGHUP)
     assert any("Keeping the old settings" in line for line in process.stderr)
+    needs_a_restart = '[[owner]]\nname = "b"\nmeter.mqtt.topic = "b"\n[mqtt]\nhost = "127.0.0.1"\n'
+    write_site(tmp_path, inverter(), METER, needs_a_restart, port=port)
+    process.send_signal(signal.SIGHUP)
+    assert any("Keeping the old settings" in line for line in process.stderr)
     write_site(tmp_path, inverter(), METER, owner("a"), owner("b"), port=port)
     process.send_signal(signal.SIGHUP)
     assert wait_until(lambda: demands_w().get("b")) > 50
