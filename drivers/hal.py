@@ -52,6 +52,7 @@ class ArrayReading(Struct, frozen=True):
     energy_wh: float | None = None  # lifetime counter
     state: str = ""  # such as "tracking", "limited" or "asleep"
     held_by: str | None = None  # a protection that holds the output down, in plain words
+    battery_w: float = 0.0  # of a battery behind the same inverter; not part of `power_w`
 
 
 class Part(Protocol):
@@ -81,7 +82,7 @@ class Array(Part, Protocol):
     def read(self) -> ArrayReading | None: ...
 
     def set_limit(self, limit_w: float | None) -> None:
-        """Deliver no more than this; None lifts the limit.
+        """Deliver no more than this, `battery_w` included; None lifts the limit.
 
         Repeat it every cycle: a limit that is not renewed expires to the array's fallback.
         """

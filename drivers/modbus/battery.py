@@ -27,13 +27,14 @@ class ModbusBattery(SteeredPart):
     ) -> None:
         super().__init__(at, role, at.profile.battery_control, steering)
         self._role = role
-        self.applied_w: float | None = None  # the command in force; None is its own mode
+        self._applied_w: float | None = None  # the command in force; None is its own mode
         self._max_charge_w = max_charge_w
         self._max_discharge_w = max_discharge_w
         self._rated_w = max(max_charge_w, max_discharge_w)
         self._reserve = reserve
         self._reading: BatteryReading | None = None
         self._net_load_w = 0.0
+        self._defers = False
         self._steady: tuple[float | None, float] = (None, 0.0)  # a command, and since when
 
     def read(self) -> BatteryReading | None:
@@ -41,6 +42,10 @@ class ModbusBattery(SteeredPart):
 
     def command(self, power_w: float | None) -> None:
         self._take_order(power_w)
+
+    def defer(self, to_own_mode: bool, *, has_surplus: bool) -> None:
+        """Leave it in its own mode whatever the command, unless that would spend the reserve."""
+        self._defers = to_own_mode and (has_surplus or not self._at_reserve)
 
     def power_now_w(self) -> float | None:
         """Ask the device. Only for its bus's own thread."""
@@ -70,14 +75,14 @@ class ModbusBattery(SteeredPart):
     ) -> str:
         wanted_w = self._inside_limits(order_w)
         for power_w, safe in self._choices(wanted_w, scheme, steering):
-            if power_w is None and self.applied_w is None and steering.is_confirmed:
+            if power_w is None and self._applied_w is None and steering.is_confirmed:
                 break  # once released, its settings are its owner's again
             values = self._values(device, scheme, power_w or 0.0)
             if steering.apply(device, scheme, _mode(power_w), values, safe=safe):
-                self.applied_w = power_w
+                self._applied_w = power_w
                 break
-        if self.applied_w is not None:
-            return f"told to be {_describe(self.applied_w)}"
+        if self._applied_w is not None:
+            return f"told to be {_describe(self._applied_w)}"
         return "in its own mode" + ("" if wanted_w is None else ", to spare its flash")
 
     def _inside_limits(self, order_w: float | None) -> float | None:
@@ -96,7 +101,7 @@ class ModbusBattery(SteeredPart):
         """Commands in order of preference; the first that flash can afford is written."""
         release: _Choice = (None, True)
         protects = self._at_reserve and wanted_w == 0
-        if wanted_w is None:
+        if wanted_w is None or self._defers:
             return [release]
         if not scheme.wears_flash:
             return [(wanted_w, protects), release]
@@ -105,11 +110,11 @@ class ModbusBattery(SteeredPart):
         # A command that keeps moving is following the load, which its own mode does for free.
         is_steady = self._clock() - self._steady[1] >= DAY_S / steering.writes_per_day / 100
         choices: list[_Choice] = []
-        if self._is_near(wanted_w, self.applied_w):
-            choices.append((self.applied_w, protects))
-        elif is_steady or (protects and self.applied_w is not None):
+        if self._is_near(wanted_w, self._applied_w):
+            choices.append((self._applied_w, protects))
+        elif is_steady or (protects and self._applied_w is not None):
             choices.append((wanted_w, protects))
-        if self._at_reserve and self.applied_w == 0:
+        if self._at_reserve and self._applied_w == 0:
             # Going back to hold would be free, so leaving it must not be.
             return [*choices, (None, False), (0.0, True)]
         return [*choices, release]

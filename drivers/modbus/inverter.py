@@ -50,24 +50,31 @@ class ModbusInverter(SteeredPart):
     def _measure(self, device: Device) -> str:
         at_s, most_w = self._clock(), 2 * self._rated_w
         output_w, energy_wh = device.measure(self._role.power_w, self._role.energy_wh)
-        output_w = power_w = self._plausible(output_w, "power", -most_w, most_w)
+        output_w = self._plausible(output_w, "power", -most_w, most_w)
+        battery_w = 0.0
         if self._battery:
             battery_w = self._plausible(self._battery.power_now_w(), "battery power", -1e7, 1e7)
-            power_w, energy_wh = output_w - battery_w, None
+            energy_wh = None
+        # What it draws at night is load, not negative sun.
+        power_w = max(output_w - battery_w, 0.0)
         limit_w = math.inf if self._applied_w is None else self._applied_w
         is_limited = output_w >= limit_w - _AT_LIMIT * self._rated_w
+        if self._battery:
+            # Held below its order to spare flash, it hides sun that only its own mode can find.
+            is_stuck = is_limited and limit_w < (self._served_w or 0.0) - 1
+            self._battery.defer(is_stuck, has_surplus=power_w >= output_w > 0)
         state = "limited" if is_limited else "tracking" if power_w > 0 else "asleep"
-        # What it draws at night is load, not negative sun.
-        self._reading = ArrayReading(at_s, max(power_w, 0.0), energy_wh=energy_wh, state=state)
-        return f"{self._reading.power_w:.0f} W"
+        self._reading = ArrayReading(
+            at_s, power_w, energy_wh=energy_wh, state=state, battery_w=battery_w
+        )
+        return f"{power_w:.0f} W"
 
     def _steer(
         self, device: Device, scheme: Scheme, steering: Steering, order_w: float | None
     ) -> str:
         limit_w = self._fallback_w
         if order_w is not None:
-            battery_w = self._battery.applied_w if self._battery else None
-            limit_w = max(order_w + (battery_w or 0.0), 0.0)
+            limit_w = max(order_w, 0.0)
             if scheme.wears_flash and limit_w < math.inf:
                 limit_w -= limit_w % (FLASH_STEP * self._rated_w)
         applied_w = self._fallback_w if self._applied_w is None else self._applied_w

@@ -16,10 +16,11 @@ class Available(NamedTuple):
     power_w: float
     age_s: float  # since it was last seen, rather than guessed
     is_floor: bool = False  # there may be much more
+    ignores_limit: bool = False  # as in a dry run, or an inverter that can only be read
 
 
 class AvailableEstimate:
-    """An array below its limit shows what is available. One at its limit has at least that.
+    """An array clear of its limit shows what is available. One at its limit has at least that.
 
     So a held array is credited with a little more than it makes. The battery takes that up, the
     limit follows, and so on until the sun is the limit again: no surplus stays hidden.
@@ -42,10 +43,13 @@ class AvailableEstimate:
         output_w = max(reading.power_w, 0.0)
         if reading.available_w is not None:
             return Available(max(reading.available_w, output_w), reading.available_age_s)
-        lowest_w = min(power_w for _, power_w in self._limits)
-        if output_w < lowest_w - min(_LIMIT_ACCURACY * self._rated_w, lowest_w / 2):
+        limits_w = [power_w for _, power_w in self._limits]
+        accuracy_w = _LIMIT_ACCURACY * self._rated_w
+        is_below = output_w < min(limits_w) - min(accuracy_w, min(limits_w) / 2)
+        is_above = output_w > max(limits_w) + accuracy_w
+        if is_below or is_above:
             self._last_free_w, self._last_free_s = output_w, now_s
-            return Available(output_w, 0.0)
+            return Available(output_w, 0.0, ignores_limit=is_above)
         if reference is not None:
             return Available(max(min(reference, 1.0) * self._rated_w, output_w), 0.0)
         if self._last_free_s is None:

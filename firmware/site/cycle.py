@@ -18,7 +18,7 @@ CYCLE_S = 1.0
 class Decision(Struct, frozen=True):
     snapshot: Snapshot
     balance: Balance
-    offered_w: float  # what the site would export with no limit
+    offered_w: float  # what the site would export with no limit but its own
     allowance: Limit | None
     plan: Plan
     commands: Commands
@@ -50,12 +50,13 @@ class SiteCycle:
         if last is None:
             return balance, None
         battery = snapshot.battery
+        is_floor = any(each and each.is_floor for each in balance.arrays)
         settlement = self._community.settle(
             Measured(
                 elapsed_s=elapsed_s,
                 solar_w=balance.solar_w,
                 available_w=balance.available_w,
-                available_is_floor=any(each and each.is_floor for each in balance.arrays),
+                available_is_floor=is_floor,
                 demands_w=_demands_w(snapshot),
                 grid_w=snapshot.grid.power_w if snapshot.grid else None,
                 battery_w=battery.power_w if battery else None,
@@ -65,7 +66,9 @@ class SiteCycle:
         settlement.site_estimated |= balance.inferred
         if self._follower and (snapshot.grid or not self._has_meter):
             exported_w = -self._dispatcher.limited_flow_w(snapshot)
-            self._follower.record(last.snapshot.utc_s, elapsed_s, last.offered_w, exported_w)
+            self._follower.record(
+                last.snapshot.utc_s, elapsed_s, last.offered_w, exported_w, offer_is_floor=is_floor
+            )
         return balance, settlement
 
     def decide(self, snapshot: Snapshot, balance: Balance, step_s: float) -> Decision:
@@ -83,6 +86,8 @@ class SiteCycle:
         if self._limits_generation:
             offered_w += snapshot.known_demand_w if balance.load_w is None else balance.load_w
         allowance = self._fixed_limit
+        if allowance:  # what the site's own limit holds back is no claim on the grid
+            offered_w = min(offered_w, allowance.power_w)
         if self._follower:
             priced = self._follower.allowance(snapshot.now_s, snapshot.utc_s, offered_w)
             allowance = tightest(allowance, priced)

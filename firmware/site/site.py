@@ -95,8 +95,10 @@ class Site:
         decision = self._cycle.decide(snapshot, balance, step_s)
         if self.parts.battery:
             self.parts.battery.command(decision.commands.battery_w)
-        for array, limit_w in zip(self.parts.arrays, decision.commands.array_limits_w, strict=True):
-            array.set_limit(limit_w)
+        limits_w = decision.commands.array_limits_w
+        for array, seen, limit_w in zip(self.parts.arrays, snapshot.arrays, limits_w, strict=True):
+            hybrid_w = seen.battery_w if seen else 0.0
+            array.set_limit(None if limit_w is None else max(limit_w + hybrid_w, 0.0))
         grid = self._follower.status() if self._follower else None
         self.status = describe(self.config, decision, owners, grid, self._health())
         self.status_at_s = snapshot.now_s

@@ -21,26 +21,33 @@ class DeviceBench:
         self.inverter = InverterModel(rated_w=RATED_W, delay_s=0.5)
         self.battery = BatteryModel(**_BATTERY, delay_s=0.5)
         self._server = server
-        self._sun_w = sun_w
-        self._load_w = load_w
+        self.sun_w = sun_w
+        self.load_w = load_w
         self._places = [(role, *_place(profile, role)) for role in ("inverter", "battery", "meter")]
         inverter, battery, meter = (place[1:] for place in self._places)
         server.add_inverter(*inverter, self.inverter)
         server.add_battery(*battery, self.battery)
         server.add_meter(*meter, self.grid_w)
+        self._hybrid = None
+        if inverter[1] == battery[1] != "sunspec":
+            self._hybrid = server.devices[inverter[0]]
+            self._hybrid.plant.battery = self.battery  # SMA's is served on another unit
         for unit in range(_FIRST_OWNER_UNIT, _FIRST_OWNER_UNIT + owners):
-            server.add_meter(unit, _OWNER_PROFILE, lambda: load_w / owners)
+            server.add_meter(unit, _OWNER_PROFILE, lambda: self.load_w / owners)
             self._places.append(("meter", unit, _OWNER_PROFILE))
         for _ in range(30):  # so that the first client finds it settled
             self.step(0.1)
 
     def grid_w(self) -> float:
-        return self._load_w - self.inverter.power_w - self.battery.power_w
+        return self.load_w - self.inverter.power_w - self.battery.power_w
 
     def step(self, step_s: float) -> None:
         with self._server.lock:
-            self.inverter.step(step_s, self._sun_w)
-            self.battery.step(step_s, self._load_w - self.inverter.power_w)
+            self.inverter.step(step_s, self.sun_w)
+            deficit_w = self.load_w - self.inverter.power_w
+            if self._hybrid:  # it knows its own sun, and its limit holds back the battery too
+                deficit_w = min(self.load_w, self._hybrid.output_limit_w) - self.sun_w
+            self.battery.step(step_s, deficit_w)
 
     def parts(self) -> list[FoundPart]:
         ratings = {"rated_w": RATED_W, **_BATTERY}

@@ -80,6 +80,7 @@ class SimulatedDevice:
         self.export_wh = 678_900.0
         self._deadlines_s: dict[str, float] = {}
         self.window_w: tuple[float, float] | None = None
+        self.output_limit_w = float("inf")
         self.power_on()
 
     def power_on(self) -> None:
@@ -142,7 +143,7 @@ class SimulatedDevice:
     def limit_output(self, percent: float) -> None:
         """The limit is on the AC side, which in a hybrid carries the battery's power too."""
         if inverter := self.plant.inverter:
-            limit_w = inverter.rated_w * percent / 100 - self.plant.battery_w
-            limit_w = min(max(limit_w, 0.0), inverter.rated_w)
+            self.output_limit_w = inverter.rated_w * percent / 100
+            limit_w = min(max(self.output_limit_w - self.plant.battery_w, 0.0), inverter.rated_w)
             if limit_w != inverter.limit_w:
                 inverter.set_limit(limit_w)

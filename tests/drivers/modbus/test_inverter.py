@@ -1,6 +1,7 @@
 import pytest
 
 from drivers.modbus.profile import shipped, shipped_names
+from hal_sim.devices.modbus.server import Fault
 from tests.drivers.modbus.rig import BATTERY, INVERTER, SUNSPEC_CHOICES
 
 KINDS = [name for name in shipped_names() if shipped(name).inverter] + list(SUNSPEC_CHOICES)
@@ -104,13 +105,14 @@ def test_an_inverter_asleep_is_unknown_but_still_gets_its_limit(rig, monkeypatch
 
 @pytest.mark.parametrize("kind", ["sunspec", "fronius", "solaredge", "sungrow-sh"])
 @pytest.mark.parametrize("battery_w", [-2000, 1200])
-def test_a_hybrids_panels_are_read_and_limited_apart_from_its_battery(rig, kind, battery_w):
+def test_a_hybrids_panels_are_read_apart_from_its_battery_and_limited_with_it(rig, kind, battery_w):
     rig.serve(BATTERY, kind, battery=rig.cells, inverter=rig.panels)
     inverter = rig.inverter(kind, unit=BATTERY, writes_per_day=10**6)
     battery = rig.battery(kind, writes_per_day=10**6)
     rig.sun_w = 7000
-    rig.run(6, lambda: (battery.command(battery_w), inverter.set_limit(4000)))
+    rig.run(6, lambda: (battery.command(battery_w), inverter.set_limit(4000 + battery_w)))
     assert (rig.panels.power_w, rig.cells.power_w) == pytest.approx((4000, battery_w))
+    assert inverter.read().battery_w == pytest.approx(battery_w, abs=1)
     assert inverter.read().power_w == pytest.approx(4000, abs=1)
 
 
@@ -119,3 +121,15 @@ def test_a_hybrid_is_still_limited_when_its_battery_is_missing(rig):
     rig.battery("fronius")
     assert limit(rig, inverter, 800) == 800
     assert inverter.read() is None
+
+
+def test_a_sleeping_inverter_holds_up_its_line_for_one_timeout_a_turn(rig):
+    inverter = rig.inverter(timeout_s=0.2)
+    fault = rig.sim.faults[INVERTER] = Fault("silence", requests=100)
+    rig.run(1)
+    before = fault.requests
+    rig.run(1)
+    assert before - fault.requests == 1
+    fault.requests = 0
+    rig.run(20)
+    assert inverter.read()

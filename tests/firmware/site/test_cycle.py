@@ -2,6 +2,8 @@
 
 import pytest
 
+from firmware.grid.follower import GridFollower
+from hal_sim.devices.bus import MemoryBroker
 from tests.firmware.site.sites import BATTERY, BOARD, METER, export, inverter, owner, steady_site
 
 
@@ -124,3 +126,41 @@ def test_the_cycle_takes_any_step_length():
     assert booked.site.solar_uwh / 1e9 == pytest.approx(virtual.true_kwh["solar"])
     assert booked.owners["a"].solar_uwh == pytest.approx(3 * booked.owners["b"].solar_uwh)
     assert virtual.world.battery.soc > 0.98
+
+
+def test_a_battery_left_in_its_own_mode_is_not_drained_while_the_sun_is_held_back():
+    virtual, steady = steady_site(inverter(), METER, BATTERY, export(0))
+    virtual.site.parts.battery.command = lambda _: None  # as when its flash budget is spent
+    virtual.world.battery.command(None)
+    virtual.world.inverters["roof"].set_limit(None)
+    virtual.advance(5)
+    virtual.run(20)
+    steady.load_w = 6000
+    virtual.run(200)
+    assert virtual.world.battery_w() < 0
+    assert virtual.grid_w == pytest.approx(0, abs=20)
+
+
+def test_an_array_that_ignores_its_limit_is_made_up_for_by_the_others():
+    virtual, _ = steady_site(inverter(4000), inverter(4000, "deaf"), METER, export(3000))
+    virtual.site.parts.arrays[1].set_limit = lambda _: None
+    virtual.world.inverters["deaf"].set_limit(None)
+    virtual.run(30)
+    assert watch(virtual, 30, lambda: -virtual.grid_w) == pytest.approx([3000] * 30, abs=20)
+
+
+def test_the_grid_is_offered_no_more_than_the_sites_own_limit_and_told_of_a_floor(monkeypatch):
+    offers = []
+
+    def record(_, utc_s, step_s, offered_w, exported_w, *, offer_is_floor):
+        offers.append((offered_w, offer_is_floor))
+
+    monkeypatch.setattr(GridFollower, "record", record)
+    grid = '[grid]\nconstraint = "T1"\n[mqtt]\nhost = "127.0.0.1"\n'
+    bus = MemoryBroker(lambda: 0.0).connect()
+    virtual, steady = steady_site(inverter(), METER, export(200), grid, bus=bus)
+    virtual.run(20)
+    assert offers[-1] == (200, True)
+    steady.sun_w_m2 = 0
+    virtual.run(20)
+    assert offers[-1] == (pytest.approx(-1000, abs=50), False)

@@ -1,0 +1,104 @@
+"""The site cycle and the real drivers against what `fairsun simulate` serves, for each make."""
+
+import pytest
+
+from drivers.modbus.profile import shipped, shipped_names
+from drivers.modbus.site_lines import site_lines
+from drivers.settings import parse_settings
+from firmware.money.ledger import Ledger
+from firmware.money.tariff import load_tariff
+from firmware.site.config import SiteConfig
+from firmware.site.parts import open_parts
+from firmware.site.site import Site
+from firmware.site.wall_clock import WallClock
+from hal_sim.devices.modbus.bench import DeviceBench
+from hal_sim.devices.modbus.server import Fault
+
+MAKES = [name for name in shipped_names() if shipped(name).battery]
+LIMITABLE = [name for name in MAKES if shipped(name).inverter_control]
+
+
+class Loop:
+    def __init__(self, rig, profile, *, dry_run=False, fallback_w=0, limit_w=0):
+        self.rig = rig
+        self.bench = DeviceBench(rig.sim, profile, sun_w=6000, load_w=2000, owners=0)
+        head = f'name = "a"\nhal = "real"\nexport = {{ {limit_w=}, {fallback_w=} }}\n'
+        lines = site_lines(self.bench.parts()).replace(" }", ", timeout_s = 5 }")
+        config = parse_settings(head + lines, SiteConfig, source="site.toml")
+        tariff = load_tariff(config.tariff, config.zone)
+        rig.crash(dry_run)
+        self.site = Site(
+            config,
+            open_parts(config, rig.devices, None, {}),
+            tariff=tariff,
+            ledger=Ledger(None, tariff, config.zone),
+            bus=None,
+            clock=rig.clock,
+            wall_clock=WallClock(rig.clock, rig.clock, lambda: True),
+        )
+
+    def run(self, seconds):
+        """The true solar, battery and grid power at the end."""
+        for _ in range(seconds):
+            self._serve()
+            self.site.step()
+            self._serve()
+            for _ in range(4):
+                with self.rig.sim.lock:
+                    self.rig.now_s += 0.25
+                    self.rig.sim.advance()
+                    self.bench.step(0.25)
+        return self.bench.inverter.power_w, self.bench.battery.power_w, self.bench.grid_w()
+
+    def _serve(self):
+        for bus in self.rig.devices.buses.values():
+            while bus.serve_next():
+                pass
+
+
+@pytest.mark.parametrize("profile", MAKES)
+def test_at_zero_export_the_battery_covers_the_night_and_takes_the_next_days_sun(rig, profile):
+    loop = Loop(rig, profile)
+    loop.bench.sun_w = 0
+    assert loop.run(45) == pytest.approx((0, 2000, 0), abs=20)
+    loop.bench.sun_w = 5000
+    assert loop.run(70) == pytest.approx((5000, -3000, 0), abs=20)
+
+
+def test_a_hybrid_limited_in_flash_keeps_the_reserve_and_still_finds_the_morning_sun(rig):
+    loop = Loop(rig, "sungrow-sh")
+    loop.bench.battery.stored_wh, loop.bench.sun_w = 1010, 0
+    assert loop.run(80) == pytest.approx((0, 0, 2000), abs=20)
+    loop.bench.sun_w = 5000
+    assert loop.run(30) == pytest.approx((5000, -3000, 0), abs=20)
+
+
+@pytest.mark.parametrize("profile", LIMITABLE)
+def test_a_battery_that_will_not_charge_costs_neither_the_limit_nor_the_homes_sun(rig, profile):
+    loop = Loop(rig, profile)
+    loop.bench.battery.max_charge_w = 0  # too cold, which its registers do not say
+    loop.run(35)
+    for _ in range(15):
+        assert loop.run(1) == pytest.approx((2000, 0, 0), abs=20)
+
+
+@pytest.mark.parametrize("profile", ["sunspec", "solaredge", "deye"])
+def test_a_dry_run_writes_nothing_and_invents_no_curtailment(rig, profile):
+    loop = Loop(rig, profile, dry_run=True)
+    loop.bench.sun_w = 9000
+    loop.run(15)
+    assert loop.site.status.available_w == pytest.approx(9000, abs=5)
+    assert not any(device.writes for device in rig.sim.devices.values())
+
+
+@pytest.mark.parametrize("profile", ["sunspec", "fronius"])
+def test_a_lost_meter_brings_the_fallback_until_it_returns(rig, profile):
+    loop = Loop(rig, profile, limit_w=1500, fallback_w=500)
+    loop.bench.sun_w, loop.bench.load_w = 9000, 300
+    loop.run(20)
+    meter = loop.site.config.meter.modbus.unit
+    rig.sim.faults[meter] = Fault("exception", code=11)
+    assert loop.run(15)[2] >= -500
+    assert loop.site.status.grid_w is None
+    del rig.sim.faults[meter]
+    assert loop.run(70) == pytest.approx((6800, -5000, -1500), abs=20)
