@@ -24,6 +24,8 @@ def peaks(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
 
 def is_shaded(points: list[tuple[float, float]], open_circuit_v: float, noise_a: float) -> bool:
     """An evenly lit panel's curve bulges outwards everywhere; a bypass diode dents it."""
+    if open_circuit_v <= 0:  # noise in the dark
+        return False
     hull: list[tuple[float, float]] = []
     for point in [p for p in points if p[0] < open_circuit_v] + [(open_circuit_v, 0.0)]:
         while len(hull) > 1 and _depth_a(hull[-2], hull[-1], point) >= 0:

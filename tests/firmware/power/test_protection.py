@@ -1,4 +1,5 @@
 from math import inf, nan
+from random import Random
 
 import pytest
 from hypothesis import given
@@ -201,3 +202,36 @@ def test_no_readings_can_crash_it_or_give_an_unsafe_command(script, converter, s
             command = loop.step(StageSample(volts, amps, 48.0, bus_a, 25.0), STEP_S)
             assert 0.02 <= command.duty <= 0.95 if command.gate else command.duty == 0
             assert loop.available_w is None or loop.available_w >= 0
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_darkness_and_wandering_readings_never_crash_it(seed):
+    """Faults are cleared at once, so that the odd readings reach every search and fit."""
+    random = Random(seed)
+    config = PowerConfig(
+        rated_w=300, relays=seed % 3, bus_sensor=seed % 2, shed_panels=seed % 3 == 2
+    )
+    loop = PowerLoop(config)
+    for _ in range(60):
+        volts, amps = random.choice([0, 0, 0.01, 6, 30, 70]), random.choice([0, 0, 0.01, 1, 9])
+        noise, step_s = random.choice([0, 0.003, 0.003, 0.3]), random.choice([0, 0.05, 0.05, 20])
+        loop.set_limit(random.choice([None, None, 0, 1, 100, nan, inf]))
+        if random.random() < 0.2:
+            loop.request_sweep(random.choice([1, 30]))
+        for _ in range(random.choice([1, 10, 80])):
+            v, a = random.gauss(volts, 10 * noise), random.gauss(amps, noise)
+            bus = (48.0, v * a / 50) if config.bus_sensor else (None, None)
+            command = loop.step(StageSample(v, a, *bus, 25.0), step_s)
+            assert 0.02 <= command.duty <= 0.95 if command.gate else command.duty == 0
+            assert loop.available_w is None or 0 <= loop.available_w < 1e5
+            if loop.fault:
+                loop.clear_fault()
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("limit_w", [None, 100])
+def test_a_start_at_night_ends_in_sleep_with_no_fault(seed, limit_w):
+    rig = Rig(sun=0, panels=1 + seed)
+    rig.loop.set_limit(limit_w)
+    assert "fault" not in {step.state for step in rig.run(10)}
+    assert (rig.loop.state, rig.loop.available_w) == ("asleep", 0)
