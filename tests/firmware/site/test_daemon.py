@@ -6,9 +6,12 @@ import socket
 import subprocess
 import threading
 from contextlib import contextmanager
+from unittest.mock import ANY
 
 import pytest
+import uvicorn
 
+from drivers.hal import Finding
 from drivers.modbus.bus import Bus
 from firmware.money.ledger import Ledger
 from firmware.site import daemon
@@ -148,6 +151,28 @@ def test_control_outlives_a_disk_writer_that_dies_or_hangs(rig, monkeypatch, han
     monkeypatch.setattr(daemon, "_DISK_HANG_S", 2)
     monkeypatch.setattr(Ledger, "flush", flush)
     assert rig.run(script).exit_code == 0
+
+
+def test_control_outlives_a_dead_web_thread(rig, monkeypatch):
+    sites, step = [], Site.step
+
+    def script():
+        monkeypatch.setattr(Site, "step", lambda site: (sites.append(site), step(site)))
+        wait_until(lambda: sites)
+        monkeypatch.setattr(uvicorn.Server, "on_tick", die)
+        health = Finding("dashboard", "fault", "Not running.", ANY)
+        wait_until(lambda: health in sites[0].status.health)
+        turns = len(sites)
+        wait_until(lambda: len(sites) > turns + 1)
+        stop()
+
+    async def die(*_):
+        raise ZeroDivisionError
+
+    deaths = []
+    monkeypatch.setattr(threading, "excepthook", deaths.append)
+    assert rig.run(script).exit_code == 0
+    assert [death.thread.name for death in deaths] == ["web"]
 
 
 def test_owners_change_on_sighup_and_a_bad_file_changes_nothing(tmp_path, spawn):

@@ -7,6 +7,7 @@ import pytest
 from firmware.money.verify import verify
 from hal_sim.virtual_site import MIDNIGHT_UTC_S
 from tests.firmware.site.sites import BATTERY, METER, export, inverter, owner, steady_site
+from tests.support import ROOT
 
 PIECES = (inverter(), METER, owner("a"), owner("b"))
 TODAY = date(2026, 6, 17)
@@ -130,3 +131,18 @@ def test_damaged_saved_state_does_not_stop_the_start(tmp_path, caplog):
     virtual.run(5)
     assert virtual.site.status.solar_w > 0
     assert caplog.text.count("Starting without") == 2
+
+
+def test_counters_saved_by_the_first_release_still_close_a_gap():
+    """The sample is from an hour before this site starts."""
+    virtual, _ = steady_site(inverter(), METER, owner("a"))
+    parts, ledger = virtual.site.parts, virtual.site.ledger
+    ledger.seal(0.0, {"counters": (ROOT / "tests/formats/counters-1.msgpack").read_bytes()})
+    ledger.flush()
+    parts.grid_meter.import_wh, parts.grid_meter.export_wh = 1000, 7000
+    parts.owner_meters["a"].import_wh = 1300
+    virtual.world.inverters["roof"].energy_wh = 12000
+    virtual.boot(ledger)
+    virtual.close_books()
+    booked = [booked_kwh(virtual, flow) for flow in ("solar", "export", "load")]
+    assert booked == pytest.approx([3, 2, 1])
