@@ -21,10 +21,9 @@ def to_channels(found: list[Series], clock: FileClock, context: Context) -> list
     names = distinct_names([one.name for one in found])
     found = [replace(one, name=name) for one, name in zip(found, names, strict=True)]
     verdicts = [_verdict(one, context) for one in found]
-    beside_counters = Verdict.INTERVAL not in verdicts and any(v and v.is_counter for v in verdicts)
     channels = []
-    for one, verdict in zip(found, verdicts, strict=True):
-        is_counter = bool(verdict and _settle(one, verdict, beside_counters, context))
+    for one, verdict in zip(found, _in_company(found, verdicts), strict=True):
+        is_counter = bool(verdict and _settle(one, verdict, context))
         few_repeats = bool(20 * np.count_nonzero(np.diff(one.time_s) == 0) < len(one.time_s))
         lenient = one.on_change or (is_counter and few_repeats) or _is_other(one)
         one = without_repeats(one, clock, context, lenient=lenient)
@@ -77,27 +76,45 @@ def _verdict(series: Series, context: Context) -> Verdict | None:
     return verdict
 
 
-def _settle(series: Series, verdict: Verdict, beside_counters: bool, context: Context) -> bool:
-    """Whether it is a counter. One that hardly moves is taken to be like the others."""
-    if verdict in (Verdict.COUNTER, Verdict.INTERVAL):
-        return verdict.is_counter
-    values = series.known().values
+def _in_company(found: list[Series], verdicts: list[Verdict | None]) -> list[Verdict | None]:
+    """A column that hardly moves is taken to be like the counters beside it."""
+    doubtful = {
+        at: found[at].known().values
+        for at, verdict in enumerate(verdicts)
+        if verdict in (Verdict.LIKELY_INTERVAL, Verdict.UNCLEAR)
+    }
+    stuck = [at for at, values in doubtful.items() if values.all() and not np.ptp(values)]
+    if not (any(v and v.is_counter for v in verdicts) or (stuck and Verdict.UNCLEAR in verdicts)):
+        return verdicts
+    settled = list(verdicts)
+    for at, values in doubtful.items():
+        if at in stuck or (Verdict.INTERVAL not in verdicts and (np.diff(values) >= 0).all()):
+            settled[at] = Verdict.LIKELY_COUNTER if values.any() else Verdict.COUNTER
+    return settled
+
+
+def _settle(series: Series, verdict: Verdict, context: Context) -> bool:
+    """Whether it is a counter. Doubt is noted or refused."""
     if verdict is Verdict.LIKELY_COUNTER:
         context.note(
             "read as a running meter reading. If not, give --values interval.", series.name
         )
-    elif beside_counters and (np.diff(values) >= 0).all():
-        return True
     elif verdict is Verdict.UNCLEAR:
         raise context.error(
             f"{quoted(series.name)} mostly rises, so it may be a meter's running reading or each "
             "interval's own energy. Give --values counter or --values interval."
         )
-    elif np.ptp(values[values != 0] if values.any() else values):
+    elif verdict is Verdict.LIKELY_INTERVAL and _could_be_a_reading(series.known().values):
         context.note(
             "read as each interval's own energy. If not, give --values counter.", series.name
         )
     return verdict.is_counter
+
+
+def _could_be_a_reading(values: Floats) -> bool:
+    """A steady round figure is a steady load, but a steady 132.123 may be an idle counter."""
+    lit = values[values != 0]
+    return bool(len(lit) and (np.ptp(lit) or lit[0] != float(f"{lit[0]:.2g}")))
 
 
 def mean_channel(series: Series, clock: FileClock, context: Context) -> Channel:

@@ -10,6 +10,7 @@ from firmware.traces.arrays import Bools, Floats
 _HOMELY_KW = 100.0  # more than this is no home's or small array's power
 _LOOK = 5000  # readings searched for the other end of a glitch
 _ODD_RISE = 20  # times the usual rise
+_ENOUGH = 12  # rises or rows, to show a habit
 
 
 class Verdict(Enum):
@@ -46,15 +47,19 @@ def judge(time_s: Floats, kwh: Floats, *, called_counter: bool = False) -> Verdi
         idle = called_counter or as_interval_kw > 10 * _HOMELY_KW
         return Verdict.COUNTER if idle else Verdict.LIKELY_INTERVAL
     if huge and np.mean(np.abs(moves) < 0.002 * level) > 0.7:
-        return Verdict.COUNTER  # even one that runs both ways
-    if len(rises) < 12:
+        sure = called_counter or len(rises) >= 3 * falls  # otherwise it runs both ways
+        return Verdict.COUNTER if sure else Verdict.LIKELY_COUNTER
+    if len(rises) < _ENOUGH:
+        if not falls and len(rises) > 1 and len(lit) > 4 * _ENOUGH and not called_counter:
+            return Verdict.LIKELY_COUNTER  # one that seldom moves
         creeping = as_interval_kw > _HOMELY_KW / 5 and np.mean(np.abs(moves) < 0.05 * level) >= 0.5
         return _judge_few(len(rises), int(falls), called_counter, bool(creeping))
     if len(rises) < 3 * falls:
         return Verdict.INTERVAL
     if called_counter or huge:
         return Verdict.COUNTER
-    return Verdict.LIKELY_COUNTER if _restarts_like_a_counter(time_s, kwh) else Verdict.INTERVAL
+    restarts = _restarts_like_a_counter(time_s, kwh)
+    return Verdict.LIKELY_COUNTER if restarts else Verdict.LIKELY_INTERVAL
 
 
 def _judge_few(rises: int, falls: int, called_counter: bool, creeping: bool) -> Verdict:
@@ -75,7 +80,8 @@ def _restarts_like_a_counter(time_s: Floats, kwh: Floats) -> bool:
     if len(falls) <= max(len(kwh) // 500, 1) or (not len(mended.resets_s) and _is_brief(mended)):
         return True
     from_nothing = np.median(kwh[falls]) <= 3 * np.median(moves[moves > 0])
-    return bool(from_nothing and np.median(np.diff(time_s[falls])) > 20 * 3600)
+    restarts_s = mended.resets_s if len(mended.resets_s) > 1 else time_s[falls]
+    return bool(from_nothing and np.median(np.diff(restarts_s)) > 20 * 3600)
 
 
 def _is_brief(mended: Mended) -> bool:
@@ -99,16 +105,26 @@ def mend(time_s: Floats, kwh: Floats) -> Mended:
         since_reset = kwh[1:] + np.where(rolled_over, dial - kwh[:-1], 0)
         rises = np.where(restarts & (kwh[1:] >= 0), since_reset, np.where(rises < 0, np.nan, rises))
     rises[_leaps(time_s, np.abs(rises))] = np.nan
-    return Mended(time_s, rises, glitches_s, time_s[1:][restarts])
+    rises[restarts & _outdoes_the_rest(time_s, rises, restarts)] = np.nan
+    return Mended(time_s, rises, glitches_s, time_s[1:][restarts & np.isfinite(rises)])
+
+
+def _outdoes_the_rest(time_s: Floats, rises: Floats, restarts: Bools) -> Bools:
+    """A fall is no restart if the counter could not have come so far from zero in the time."""
+    others = ~restarts & (rises > 0)
+    if np.count_nonzero(others) < _ENOUGH:
+        return np.zeros(len(rises), bool)
+    lengths_s = np.maximum(np.diff(time_s), 1)
+    fastest = (rises[others] / lengths_s[others]).max()
+    return np.asarray(rises > 5 * np.maximum(rises[others].max(), fastest * lengths_s))
 
 
 def _believed(time_s: Floats, kwh: Floats, usual: float) -> Bools:
     """All but the readings of spikes and dips. Where a fall could be either, the shorter is out."""
     good = np.ones(len(kwh), bool)
     falls = np.flatnonzero(np.diff(kwh) < 0) + 1
-    daily = _fall_daily(time_s[falls])
     resume = 0
-    for fall in falls.tolist():
+    for fall, daily in zip(falls.tolist(), _at_daily_hour(time_s[falls]).tolist(), strict=True):
         if fall > resume:
             spike, dip = _spike(kwh, good, fall, usual), _dip(kwh, fall, usual, daily)
             stray = min(filter(None, (spike, dip)), key=len, default=range(0))
@@ -124,7 +140,8 @@ def _spike(kwh: Floats, good: Bools, fall: int, usual: float) -> range | None:
         return None
     start = int(lower[-1]) + 1
     leap = max((kwh[fall - 1] - kwh[fall]) / 2, _ODD_RISE * usual)
-    return range(start, fall) if kwh[start] - kwh[start - 1] >= leap else None
+    first_high = start + int(good[start:fall].argmax())  # a dip may come just before it
+    return range(start, fall) if kwh[first_high] - kwh[start - 1] >= leap else None
 
 
 def _dip(kwh: Floats, fall: int, usual: float, daily: bool) -> range | None:
@@ -139,11 +156,13 @@ def _dip(kwh: Floats, fall: int, usual: float, daily: bool) -> range | None:
     return range(fall, back) if leapt or depth < min(peak / 10, _ODD_RISE * usual) else None
 
 
-def _fall_daily(falls_s: Floats) -> bool:
-    hours = np.bincount((falls_s // 3600 % 24).astype(int), minlength=24)
-    return len(falls_s) >= 2 and 2 * int(
-        (hours + np.roll(hours, 1) + np.roll(hours, 2)).max()
-    ) > len(falls_s)
+def _at_daily_hour(falls_s: Floats) -> Bools:
+    """The falls near the hour at which most of them come, if there is such an hour."""
+    hours = (falls_s // 3600 % 24).astype(int)
+    counts = np.bincount(hours, minlength=24)
+    around = np.roll(counts, -1) + counts + np.roll(counts, 1)
+    near = np.abs((hours - around.argmax() + 12) % 24 - 12) <= 4  # dawn moves with the seasons
+    return np.asarray(near & (2 * around.max() > max(len(falls_s), 2)))
 
 
 def _leaps(time_s: Floats, rises: Floats) -> Bools:

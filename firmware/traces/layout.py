@@ -42,6 +42,8 @@ def find_blocks(sheet: Sheet, context: Context) -> list[Block]:
     dated[:first] = False
     above = [sheet.row(row) for row in range(max(first - TOP_ROWS, 0), first)]
     position = next(at for at, column in enumerate(sheet.columns) if column is dates)
+    while above and words.TOTAL.are_all_of(above[-1][position]):
+        above.pop()  # a row of totals between the headings and the readings
     if above and _is_broken_row(above[-1], position):
         raise _not_a_date(above[-1], position, int(sheet.lines[first - 1]), context)
     headings, unit_cells = _headings(above, sheet.row(first), position)
@@ -52,9 +54,43 @@ def find_blocks(sheet: Sheet, context: Context) -> list[Block]:
         blocks.setdefault(tuple(headings if repeated else own_headings), []).append(rows)
     preamble = [row for row in above if row != headings]
     return [
-        Block(list(names), unit_cells, sheet.take(np.concatenate(parts)), preamble)
+        Block(list(names), unit_cells, sheet.take(rows), preamble)
         for names, parts in blocks.items()
+        for rows in _by_meter(sheet, parts, context)
     ]
+
+
+def _by_meter(sheet: Sheet, parts: list[Ints], context: Context) -> list[Ints]:
+    """Under equal headings, a section that starts over with other readings is another meter's."""
+    if len(parts) == 1:
+        return parts
+    numeric = [column for column in sheet.columns if column.mostly(is_number)]
+    labels = [column for column in sheet.columns if all(column is not c for c in numeric)]
+    meters: list[list[Ints]] = []
+    by_start: dict[tuple[str, ...], list[Ints]] = {}
+    for rows in filter(len, parts):
+        rivals = by_start.setdefault(tuple(column[rows[0]] for column in labels), [])
+        copies = (at for at, rival in enumerate(rivals) if _mostly_agree(numeric, rows, rival))
+        meter = next(copies, len(rivals))
+        if meter == len(rivals):
+            rivals.append(rows)
+        if meter == len(meters):
+            meters.append([])
+        meters[meter].append(rows)
+    if len(meters) > 1:
+        context.note(
+            "Sections that repeat the times with other readings are channels of their own."
+        )
+    return [np.concatenate(sections) for sections in meters]
+
+
+def _mostly_agree(columns: list[Column], rows: Ints, others: Ints) -> bool:
+    """As two downloads of one meter do, though a few readings may have been corrected."""
+    count = min(len(rows), len(others))
+    differing = (
+        np.count_nonzero(c.codes[rows[:count]] != c.codes[others[:count]]) for c in columns
+    )
+    return all(10 * number <= count for number in differing)
 
 
 def _time_columns(sheet: Sheet, dates: Column) -> list[Column]:
@@ -80,6 +116,8 @@ def _dated_rows(sheet: Sheet, dates: Column) -> Bools:
     dated = shaped(dates, has_date)
     for times in _time_columns(sheet, dates)[:1]:
         dated &= ~shaped(times, words.TOTAL.within)
+        for row in np.flatnonzero(dated & (times.codes == 0)).tolist():
+            dated[row] = not any(map(words.TOTAL.within, sheet.row(row)))
     last = sheet.row(len(sheet) - 1)
     for column, cell in zip(sheet.columns, last, strict=True):
         if words.TOTAL.are_all_of(cell) and np.count_nonzero(column.codes == column.codes[-1]) == 1:
@@ -131,6 +169,8 @@ def _headings(
     names = units = [""] * len(first)
     if len(rows) > 1 and _is_unit_row(rows[-1], rows[-2], numeric, position):
         units = rows.pop()
+    if len(rows) > 1 and any(units) and all(words.SIGNAL_KIND.are_all_of(c) for c in rows[-1][1:]):
+        rows.pop()
     if rows and any(rows[-1][at] for at in numeric):
         names = rows.pop()
     # Equal names may be told apart by a row of groups above them.

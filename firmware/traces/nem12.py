@@ -16,9 +16,10 @@ from firmware.traces.numbers import is_number, read_numbers
 from firmware.traces.series import Series
 from firmware.traces.sheet import Column, Sheet
 from firmware.traces.trace import Channel, Quantity
-from firmware.traces.units import Unit, find_unit
+from firmware.traces.units import NO_UNIT, Unit, cell_unit
 
 MARKET_CLOCK = FileClock(np.array([10 * 3600.0]))  # all year, in every state
+_ENERGY_SUFFIXES = "ABCDEFN"
 
 
 @dataclass
@@ -42,6 +43,11 @@ def is_nem12(sheet: Sheet) -> bool:
         return False
     records = [_record(sheet.columns[0][row]) for row in range(min(len(sheet), 40))]
     return len(sheet.columns) > 24 and ("200", "300") in pairwise(records)
+
+
+def refuse_nem13(sheet: Sheet, context: Context) -> None:
+    if len(sheet) and sheet.row(0)[:2] == ["100", "NEM13"]:
+        raise context.error("NEM13 holds only a bill's meter readings. Ask for NEM12 instead.")
 
 
 def _record(cell: str) -> str:
@@ -84,7 +90,10 @@ def _read_stream(cells: list[str], line: int, context: Context) -> _Stream:
         symbol, minutes = cells[7], _whole(cells[8])
     except (IndexError, ValueError, OverflowError):
         symbol, minutes = "", 0
-    unit = find_unit(symbol or context.options.unit or "")
+    unit = cell_unit(symbol)
+    if cells[4][:1].upper() not in _ENERGY_SUFFIXES:
+        unit = unit or NO_UNIT  # volts or the like, which often come without one
+    unit = unit or cell_unit(context.options.unit or "")
     if minutes <= 0 or 1440 % minutes or not unit:
         raise context.error(
             "a NEM12 200 record needs a unit in its 8th field and the interval's minutes in its "

@@ -58,12 +58,13 @@ def read_numbers(
     typical: tuple[float, float] | None = None,
     *,
     strict: bool = True,
+    whole_units: bool = False,
 ) -> Numbers:
-    """One column. The `typical` range of its values may settle what `8.566` means."""
+    """One column. Its `typical` range, or a unit as small as Wh, may settle what `8,566` means."""
     column = sheet.columns[position]
     whole = "\n".join(column.texts)
     try:
-        mark = _decimal_mark(whole, sheet, position, context, typical)
+        mark = _decimal_mark(whole, sheet, position, context, typical, whole_units)
     except FairsunError:
         if strict:
             raise
@@ -116,7 +117,12 @@ def _proven_mark(whole: str) -> str | None:
 
 
 def _decimal_mark(
-    whole: str, sheet: Sheet, position: int, context: Context, typical: tuple[float, float] | None
+    whole: str,
+    sheet: Sheet,
+    position: int,
+    context: Context,
+    typical: tuple[float, float] | None,
+    whole_units: bool,
 ) -> str:
     if context.options.decimal:
         return "." if context.options.decimal == "point" else ","
@@ -128,6 +134,12 @@ def _decimal_mark(
     mark, column = doubtful[1], sheet.columns[position]
     if settled := _mark_from_sizes(column, whole, mark, typical) or _mark_of(sheet.columns):
         return settled
+    if whole_units and mark == sheet.separator:  # with decimal commas, it would have semicolons
+        context.note(
+            f"In numbers such as {doubtful[0]} the comma is taken to group thousands. "
+            "If it marks decimals, give --decimal comma."
+        )
+        return "."
     if mark + sheet.separator in (",;", ".\t", ".|"):  # the custom in such files
         context.note(
             f"Numbers such as {doubtful[0]} are read as having decimals. "

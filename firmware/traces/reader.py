@@ -8,7 +8,7 @@ import numpy as np
 from drivers.errors import FairsunError
 from firmware.traces.channels import distinct_names, to_channels
 from firmware.traces.context import Context, NoReadingsError, counted, listed, quoted
-from firmware.traces.nem12 import MARKET_CLOCK, is_nem12, read_nem12
+from firmware.traces.nem12 import MARKET_CLOCK, is_nem12, read_nem12, refuse_nem13
 from firmware.traces.options import ReadOptions
 from firmware.traces.records import read_records
 from firmware.traces.sheet import Sheet, tidy
@@ -104,6 +104,7 @@ def _read_sheets(sheets: dict[str, Sheet], name: str, context: Context) -> Trace
 
 
 def _read_sheet(sheet: Sheet, name: str, context: Context) -> Trace:
+    refuse_nem13(sheet, context)
     if is_nem12(sheet):
         channels, clock = read_nem12(sheet, context), MARKET_CLOCK
         if channels and (zone := chosen_zone(context.options.timezone)):

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress, count, zip_longest
+from itertools import compress, count, dropwhile, zip_longest
 from operator import itemgetter
 
 import numpy as np
@@ -137,7 +137,7 @@ class SheetBuilder:
             )
 
     def build(self, separator: str = ",") -> Sheet:
-        """The sheet, tidied and without its empty rows or any empty columns at its right."""
+        """The sheet, tidied and without its empty rows or any empty columns at its sides."""
         columns = [
             _tidied(Column(list(index), np.concatenate(codes, dtype=np.int64)))
             for index, codes in zip(self._indexes, self._codes, strict=True)
@@ -147,6 +147,7 @@ class SheetBuilder:
             filled |= column.codes > 0
         while columns and len(columns[-1].texts) == 1:
             columns.pop()
+        columns = list(dropwhile(lambda column: len(column.texts) == 1, columns))
         sheet = Sheet(columns, np.concatenate(self._lines), separator)
         return sheet if filled.all() else sheet.take(np.flatnonzero(filled))
 

@@ -63,7 +63,8 @@ def _read_block(block: Block, context: Context) -> tuple[list[Series], FileClock
             unit = _named_unit(block, position, int(rows[0]), labels)
             beside = column.units or _unit_column(block, position, labels)
             one = replace(frame, name=name, unit=unit, values=values)
-            series += _with_units(one, beside.take(rows)) if beside else [one]
+            parts = _with_units(one, beside.take(rows)) if beside else [one]
+            series += (_unless_misleading(part, block.headings[position]) for part in parts)
     return [one.in_order() for one in series if np.isfinite(one.values).any()], clock
 
 
@@ -72,7 +73,8 @@ def _read_column(block: Block, position: int, context: Context) -> Numbers:
     heading = block.headings[position]
     unit = find_unit(heading) or implied_unit(heading)
     if not unit or unit.quantity is not Quantity.OTHER:
-        return read_numbers(block.body, position, context)
+        small = bool(unit and unit.symbol in ("W", "Wh"))
+        return read_numbers(block.body, position, context, whole_units=small)
     numbers = read_numbers(block.body, position, context, strict=False)
     return replace(numbers, garbled=np.zeros_like(numbers.garbled))
 
@@ -171,10 +173,17 @@ def _named_unit(block: Block, position: int, row: int, labels: list[int]) -> Uni
         telling = [at for at in labels if not words.REMARK.within(block.headings[at])]
         cells = [block.body.columns[at][row] for at in telling]
         unit = next(filter(None, (find_unit(cell) for cell in cells if len(cell) > 2)), None)
+    return unit
+
+
+def _unless_misleading(series: Series, heading: str) -> Series:
+    """Gas in kWh and peaks in kW are not the energy that their units suggest."""
+    unit = series.unit
     if unit and unit.quantity is Quantity.POWER:
         misleading = words.OTHER_ENERGY if unit.summed else words.EXTREME
-        return Unit(unit.symbol, Quantity.OTHER) if misleading.within(heading) else unit
-    return unit
+        if misleading.within(heading):
+            return replace(series, unit=Unit(unit.symbol, Quantity.OTHER))
+    return series
 
 
 def _is_lettered(heading: str, headings: list[str]) -> bool:

@@ -77,7 +77,7 @@ def read_timeline(block: Block, context: Context) -> Timeline:
     if length_s is None and len(durations) == 1 and not marks_ends:
         length_s = _durations(block.body.columns[min(durations)], local_s)
     on_change = words.CHANGES.within(date.heading)
-    positions |= slots | durations
+    positions |= slots | durations | _unix_columns(block, local_s)
     return Timeline(local_s, offset_s, length_s, zone, marks_ends, on_change, positions)
 
 
@@ -88,6 +88,16 @@ def _slot_columns(block: Block) -> set[int]:
         at
         for at, (heading, column) in columns
         if words.SLOT.are_all_of(heading) and column.mostly(small)
+    }
+
+
+def _unix_columns(block: Block, local_s: Floats) -> set[int]:
+    """Those that give the rows' times once more, as seconds or milliseconds."""
+    return {
+        at
+        for at, column in enumerate(block.body.columns)
+        if re.fullmatch(r"\d{10}(?:\d{3})?", column[0])
+        and abs(int(column[0][:10]) - local_s[0]) < DAY_S
     }
 
 
@@ -110,6 +120,7 @@ def _sources(block: Block) -> tuple[list[_Source], list[_Source], set[int]]:
     dates = [source for source in dates if not words.BOOKKEEPING.within(source.heading)] or dates
     variety = max(len(source.column.texts) - 1 for source in dates)
     dates = [source for source in dates if 2 * (len(source.column.texts) - 1) >= variety]
+    times = [source for source in times if not words.EXTREME.within(source.heading)]
     dates.sort(key=lambda s: (not s.column.codes.all(), s.is_end, not _is_absolute(s)))
     times.sort(key=lambda source: source.is_end)
     return dates, times, positions

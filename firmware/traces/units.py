@@ -40,6 +40,7 @@ _SPELLINGS = [
         (r"вт(?![а-тф-цш-я])", "W"),  # noqa: RUF001
         (r"(?<=w)[ ·*.-]?(?:hs?|hrs?|ч)(?![a-z])", "h"),
         (r"(?<![a-z0-9])k[ _](?=wh?(?![a-z]))", "k"),
+        (r"wh ?/ ?h(?![a-z])", "W"),
     ]
 ]
 _EDGE = r"(?<![^\W\d_])"  # no letter before
@@ -49,6 +50,7 @@ _CENTS = r"¢|cents?|ct|pence|[øö]re|rp|[cp](?=\s*/|[ _]per)"
 _WATTS = re.compile(
     rf"{_EDGE}(?P<prefix>[kmg]?)(?P<base>wh?|j)(?P<area>{_PER}?m\^?-?2)?(?![^\W_])", re.I
 )
+_PER_SIZE = re.compile(r"wh(?: ?/ ?|[ _]per[ _])k?wp?(?![a-z])", re.I)  # an array's specific yield
 _PRICE = re.compile(
     rf"(?:{_EDGE}(?:(?P<cents>{_CENTS})|{_CURRENCY}|price){_PER}(?:per[ _])?|(?:^|[(\[])(?:/|per ))"
     r"(?P<prefix>[km])wh",
@@ -72,6 +74,8 @@ def find_unit(text: str) -> Unit | None:
         per_kwh = 1.0 if price["prefix"] in "kK" else 1e-3
         symbol = f"{'cents' if price['cents'] else ''}/{'k' if per_kwh == 1 else 'M'}Wh"
         return Unit(symbol, Quantity.PRICE, per_kwh / (100 if price["cents"] else 1))
+    if _PER_SIZE.search(text):
+        return _OTHER
     if watts := _watts(text):
         return watts
     if degrees := _DEGREES.search(text):

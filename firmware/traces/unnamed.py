@@ -43,8 +43,10 @@ def _likely_symbol(series: Series) -> str:
     hours = (series.time_s[-1] - series.time_s[0]) / 3600
     about_power = words.POWER.within(name)
     about_energy = words.ENERGY.within(name) or words.COUNTER.within(name)
-    if not hours or not values.any() or not (about_energy or series.on_change):
+    if not hours or not (about_energy or series.on_change):
         return ""
+    if not values.any():
+        return "kWh" if about_energy else ""  # an unused register is 0 in any unit
     called_counter = words.COUNTER.within(name) or (about_energy and series.on_change)
     never_falls = bool((np.diff(values) >= 0).all())
     long_enough = len(values) > 12 or (about_energy and never_falls) or not about_power

@@ -79,13 +79,16 @@ USAGE = Words(
 )
 ENERGY = Words(rf"{USAGE.pattern} energ\w+ ele[ck]tri\w+ import\w* export\w* net feed.in stroom")
 POWER = Words("power leistung vermogen puissance potencia potenza")
-EXTREME = Words(r"max\w* min(?:imum|imal\w*)")
+EXTREME = Words(r"max\w* min(?:imum|imal\w*) (?<!off.)peak.(?:power|demand|time)")
+SIGNAL_KIND = Words("analog counter status")  # SMA's row between the names and the units
 OTHER_ENERGY = Words("cost reactive gas")
 IRRADIANCE = Words("irradiance ghi dni dhi poa")
 TEMPERATURE = Words(r"temp temperatu\w+")
 WARM_THING = Words(rf"{TEMPERATURE.pattern} air ambient cell module outdoor outside deg")
 PRICE = Words(r"price \w*preis \w*prijs prix precio prezzo \w*pris")
 NOT_ELECTRICITY = Words(
-    r"""costs? kosten cout coste voltage volts? amps? current(?!.(?:power|consum)) frequency soc
+    r"""costs? kosten cout coste voltage volts? amps? frequency soc
+    current(?!.(?:power|consum|energy|usage|produc|generat|day|week|month|year))
+    uptime runtime rain(?:fall)? distance bytes steps
     humidity wind.speed pressure factor co2 reactive apparent (?:gas|water)(?!.(?:heat|pump))"""
 )

@@ -145,7 +145,7 @@ LAYOUTS = {
         DD.MM.YYYY hh:mm:ss;[Wh];[Wh]
         11.07.2025 00:00:00;42390000;NaN
         12.07.2025 00:00:00;42438500;NaN""",
-        {"Analog": 48.5},
+        {"TotWhOut": 48.5},
         ("2025-07-11T00:00:00", "2025-07-12T00:00:00"),
     ),
     "groups above repeated headings": (
