@@ -7,6 +7,7 @@ path add, and their sum is the inverse of the lowest level on it.
 import math
 
 MAX_PRICE = 1e6
+STOP_PRICE = MAX_PRICE / 2  # no finite price would otherwise mean no export at all
 MAX_LIFETIME_S = 9.0
 RAMP_S = 3.0  # with the lifetime and a slow inverter, the fallback holds within 15 s
 CATCH_UP_CLIP = 1.5
@@ -15,6 +16,8 @@ EASE_IN_H = 6.0
 
 def allowed_w(weight_w: float, price: float) -> float:
     """The export that maximises `weight x log(export) - price x export`; inf at no price."""
+    if price > STOP_PRICE:
+        return 0.0
     return weight_w / price if price > 0 else float("inf")
 
 

@@ -20,6 +20,7 @@ NO_LIMIT = 1e6
 _ADAGRAD_STEP = 0.5
 _RESTED_ROUNDS = 5
 _RETREAT = 0.6  # what is left of a level that turned out to hold no array back
+_HASTE = 4.0  # each further retreat in a row goes this many times as far, on a log scale
 _LONGEST_CHORD = 0.4  # after a larger fall, a secant says little of the slope where it landed
 
 
@@ -28,7 +29,7 @@ class Sensing(NamedTuple):
 
     lag: tuple[int, int] = (1, 1)  # the fewest and most rounds until a price shows in a reading
     rise: float = 1.0  # the part of the headroom handed out in one move
-    least_move: float = 1e-6  # of the level: a secant over less measures only noise
+    least_move: float = 1e-10  # of the level: a secant over less measures only noise
     least_slope: float = 0.0  # of the installed weight
 
 
@@ -82,6 +83,7 @@ class LevelRule:
         self._sent = SentLevels(self.levels, sensing)
         self._seen: deque[tuple[Floats, Floats]] = deque(maxlen=sensing.lag[1])
         self._binding: Flags = np.zeros(len(tree), dtype=bool)
+        self._falls, self._acted = np.zeros(len(tree)), self.levels
         self._landing: Floats | None = None  # where to try first on falling from far above
 
     def update(self, headroom: Floats, installed: Floats, ceiling: Floats) -> None:
@@ -114,6 +116,8 @@ class LevelRule:
         slack = 1e-6 * installed
         possible = (secant > -slack) & (secant < weight + slack)  # else the sun or load changed
         near = (move > -_LONGEST_CHORD * acting) | (np.abs(answer) < 1e-9 * installed)
+        # A long chord is too shallow, which errs downward: safe while an overload lasts.
+        near |= self._tree.lowest_above(headroom) < 0
         slope = np.where(possible & near, np.clip(secant, 0.0, weight), weight)
         return np.where(acting >= NO_LIMIT, 0.0, slope)
 
@@ -123,7 +127,11 @@ class LevelRule:
             self._landing = acting + np.maximum(headroom, 0.0) / weight
         balanced = np.abs(headroom) <= 1e-3 * weight * np.minimum(self._landing, acting)
         self._landing = np.where(self._binding & balanced, acting, self._landing)
-        retreat = np.minimum(self._landing, _RETREAT * acting)
+        falling = (headroom < 0) | (acting < 1.01 * _RETREAT * self._acted)
+        self._falls = np.where(falling, self._falls + 1 / self._sensing.lag[1], 0.0)
+        self._acted = acting
+        left = _RETREAT ** (_HASTE ** np.clip(self._falls - 1, 0, 3))
+        retreat = np.minimum(self._landing, left * acting)
         return np.maximum(np.minimum(retreat, acting + headroom / weight), 0.0)
 
     def _solve(

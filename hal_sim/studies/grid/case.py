@@ -11,7 +11,7 @@ from drivers.errors import FairsunError
 from drivers.files import MIB, read_text
 from firmware.grid.tree import Floats, Indices, Tree
 
-_Kilowatts = Annotated[float, Meta(ge=0, le=1e12)]
+_Kilowatts = Annotated[float, Meta(ge=0, le=1e30)]
 
 
 class Step(NamedTuple):
@@ -33,7 +33,7 @@ class _Constraint(Struct):
 
 class _Array(Struct):
     constraint: str | int
-    weight: Annotated[float, Meta(gt=0, le=1e12)]
+    weight: Annotated[float, Meta(ge=1e-30, le=1e30)]
 
 
 class _Step(Struct):

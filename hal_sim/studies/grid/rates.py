@@ -1,5 +1,6 @@
 """How quickly a rule's prices reach the optimum, with exact and instant sensing."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from firmware.grid.central import CentralSolver
 from firmware.grid.grid_settings import RuleName
-from firmware.grid.response import rate_w
+from firmware.grid.response import STOP_PRICE, rate_w
 from firmware.grid.rules import NO_LIMIT, Sensing, make_rule
 from firmware.grid.tree import Floats
 from hal_sim.studies.grid.case import Case
@@ -35,7 +36,7 @@ def run_case(
     case: Case, rule_name: RuleName | Literal["central"], rounds: int
 ) -> Iterator[Outcome]:
     """Each step's outcome. Prices carry over from one step to the next."""
-    tree, nodes, weights = case.tree, case.nodes, case.weights
+    tree, nodes, weights = case.tree, case.nodes, _weights_kw(case)
     solver = CentralSolver(tree, nodes, weights)
     if rule_name == "central":
         for step in case.steps:
@@ -52,14 +53,23 @@ def run_case(
         if rule_name == "adagrad":  # the paper starts its sum of squares afresh in each step
             rule = make_rule(rule_name, tree, Sensing(), reach=reach, start=rule.levels)
         for done in range(rounds + 1):
-            rates_kw = np.minimum(step.available_kw, weights * rule.levels[nodes])
+            levels = np.where(rule.levels < NO_LIMIT, rule.levels, np.inf)
+            allowed_kw = weights * np.where(levels * STOP_PRICE < 1, 0.0, levels)[nodes]
+            rates_kw = np.minimum(step.available_kw, allowed_kw)
             errors.append(float((np.abs(rates_kw - best_kw) / scale_kw).max()))
             if done < rounds:
                 rule.update(step.capacity_kw - tree.totals(nodes, rates_kw), installed, no_ceiling)
         # What is reported goes the whole way round: published prices, and each array's own answer.
-        prices = tree.summed(tree.prices(rule.levels))[nodes]
+        prices = tree.summed(tree.prices(levels))[nodes]
         answers = map(rate_w, weights.tolist(), prices.tolist(), step.available_kw.tolist())
         yield Outcome(np.array(list(answers)), errors, float(best_kw.sum()))
+
+
+def _weights_kw(case: Case) -> Floats:
+    """Only the weights' ratios count, but prices have a range: take them in a unit near the kW."""
+    peak_kw = max(float(step.available_kw.sum()) for step in case.steps)
+    decades = round(math.log10(peak_kw / case.weights.sum())) if peak_kw else 0
+    return case.weights * 10.0**decades
 
 
 def rounds_summary(outcomes: list[Outcome]) -> dict[str, float | int | None]:

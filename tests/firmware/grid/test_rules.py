@@ -93,8 +93,33 @@ def test_level_recovers_from_a_capacity_of_zero_and_from_night():
     [(capacity, available)] = steps
     steps = [Step(0 * capacity, available), *steps, Step(capacity, 0 * available), *steps]
     outcomes = list(run_case(Case(tree, nodes, weights, steps), "level", 12))
-    assert outcomes[0].rates_kw.max() < 1e-4
+    assert not outcomes[0].rates_kw.any()
     assert all(outcome.rounds_needed is not None for outcome in outcomes)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_level_follows_capacities_that_leap_between_nothing_and_no_limit(seed):
+    case, random = random_case(seed), np.random.default_rng(seed)
+    for number, (capacity, available) in enumerate(case.steps):
+        capacity *= random.choice([0, 1, 1e5], len(capacity), p=[0.1, 0.8, 0.1])
+        available *= (random.random(len(available)) > 0.2) * (number != 2)
+    assert all(outcome.rounds_needed is not None for outcome in run_case(case, "level", 12))
+
+
+@pytest.mark.parametrize("rule", ["level", "adagrad", "central"])
+@pytest.mark.parametrize("unit", [1e-9, 1e3, 1e9])
+def test_the_unit_of_the_weights_changes_no_rate(rule, unit):
+    case = random_case(2, steps=1)
+    [plain] = run_case(case, rule, 12)
+    [scaled] = run_case(case._replace(weights=case.weights * unit), rule, 12)
+    assert scaled.rates_kw == pytest.approx(plain.rates_kw, rel=1e-4)
+
+
+def test_a_slight_overload_is_cleared_when_only_a_tiny_weight_answers():
+    tree, nodes, weights = Tree([("t", None)]), np.zeros(2, dtype=int), np.array([10, 1e-3])
+    steps = [Step(np.array([capacity]), np.array([5.0, 5.0])) for capacity in (9.0, 8.99)]
+    last = list(run_case(Case(tree, nodes, weights, steps), "level", 12))[-1]
+    assert last.rates_kw == pytest.approx([5, 3.99], abs=1e-4)
 
 
 @pytest.mark.parametrize("rule", ["adagrad", "fixed"])
