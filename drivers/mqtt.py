@@ -6,6 +6,7 @@ import socket
 import ssl
 import sys
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,6 +21,7 @@ from drivers.topics import topic_level
 
 if TYPE_CHECKING:
     from paho.mqtt.client import Client, MQTTMessage
+    from paho.mqtt.enums import MQTTErrorCode
     from paho.mqtt.reasoncodes import ReasonCode
 
 log = logging.getLogger(__name__)
@@ -29,7 +31,9 @@ MAX_PACKET_BYTES = 256 * 1024
 _PACKET_OVERHEAD_BYTES = 200  # so that a flood of empty messages is bounded too
 _PATTERNS_A_PACKET = 100  # a coordinator may have thousands of meters
 _KEEPALIVE_S = 10
+_STALL_S = 20.0
 _UNREACHABLE = "Check that it runs, and `host`, `port`, `tls` and `ca_file` under [mqtt]."
+_NOT_YET = ("is not connected yet", _UNREACHABLE)
 
 
 class MqttSettings(Settings, frozen=True, kw_only=True):
@@ -93,9 +97,15 @@ class MqttBus:
         self._handlers: dict[str, list[Callable[[Message], None]]] = {}
         self._connect_handlers: list[Callable[[], None]] = []
         self._connected = False
-        self._trouble = ("is not connected yet", _UNREACHABLE)
+        self._trouble = _NOT_YET
         self._queued_bytes = 0
+        self._turned_s = time.monotonic()
         self._client = self._new_client(client_name)
+
+    @property
+    def stalled(self) -> bool:
+        """The network thread died or hangs. It would look connected for ever, and never heal."""
+        return self._connected and time.monotonic() - self._turned_s > _STALL_S
 
     def start(self) -> None:
         """Connect in the background, and keep trying."""
@@ -154,6 +164,8 @@ class MqttBus:
 
     def health(self) -> Finding:
         broker = f"The broker at {self._settings.address}"
+        if self.stalled:
+            return Finding(self.name, "fault", "The MQTT thread has stopped.", "Restart Fairsun.")
         if self._connected:
             return Finding(self.name, "ok", f"{broker} is connected.")
         problem, remedy = self._trouble
@@ -163,9 +175,18 @@ class MqttBus:
         from paho.mqtt.client import Client
         from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 
+        bus = self
+
+        class WatchedClient(Client):
+            def loop_misc(self) -> "MQTTErrorCode":  # ends each turn of the network thread
+                bus._turned_s = time.monotonic()
+                return super().loop_misc()
+
         # Two clients with one id throw each other off the broker, and neither would learn why.
         client_id = f"fairsun-{topic_level(client_name)[:40]}-{secrets.token_hex(4)}"
-        client = Client(CallbackAPIVersion.VERSION2, client_id, protocol=MQTTProtocolVersion.MQTTv5)
+        client = WatchedClient(
+            CallbackAPIVersion.VERSION2, client_id, protocol=MQTTProtocolVersion.MQTTv5
+        )
         client.reconnect_delay_set(1, 4)
         if self._settings.username is not None:
             client.username_pw_set(self._settings.username, _password(self._settings))
@@ -187,7 +208,8 @@ class MqttBus:
             self._report(f"refused the connection: {reason}", remedy)
             return
         with self._lock:
-            self._connected = True
+            self._turned_s = time.monotonic()
+            self._connected, self._trouble = True, _NOT_YET
             patterns, handlers = list(self._handlers), list(self._connect_handlers)
         log.info("Connected to the broker at %s.", self._settings.address)
         for first in range(0, len(patterns), _PATTERNS_A_PACKET):

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _CHECKPOINT_S = 120.0
 _LOG_HEALTH_S = 5.0
+_HANG_S = 20.0
 
 
 class Wiring:
@@ -68,7 +69,7 @@ class Daemon:
     def run(self, service: Service) -> None:
         round_s = self._wiring.config.round_s
         workers = [
-            Worker("round", self._step, period_s=round_s, hang_s=round_s + 20),
+            Worker("round", self._step, period_s=round_s, hang_s=round_s + _HANG_S),
             Worker("checkpoint", self._save, period_s=_CHECKPOINT_S, hang_s=5, vital=False),
             Worker("health log", self._log_health, period_s=_LOG_HEALTH_S, hang_s=5, vital=False),
         ]
@@ -118,7 +119,9 @@ class Daemon:
         self._logged = findings
 
     def _stalled_buses(self) -> list[Finding]:
-        return [Finding(name, "fault", "hung") for name in self._wiring.devices.stalled()]
+        bus, devices = self._wiring.bus, self._wiring.devices
+        names = [*devices.stalled(), *([bus.name] if bus.stalled else [])]
+        return [Finding(name, "fault", "its thread has stopped") for name in names]
 
     @contextmanager
     def _dashboard(self) -> Iterator[None]:

@@ -1,5 +1,6 @@
 import logging
 import signal
+import threading
 
 import pytest
 
@@ -51,6 +52,17 @@ def test_a_failing_handler_stops_neither_the_bus_nor_other_handlers(connect):
     echo(bus, heard)
     echo(bus, heard)
     assert heard[0] == Message("t", b"x")
+
+
+def test_a_hung_network_thread_is_a_fault_and_an_idle_one_is_not(connect, monkeypatch):
+    monkeypatch.setattr("drivers.mqtt._STALL_S", 2)
+    idle, hung, released = connect(), connect(), threading.Event()
+    hung.subscribe("t", lambda message: released.wait(60))
+    wait_until(lambda: hung.publish("t", b"x") or hung.health().level == "fault")
+    assert hung.stalled
+    wait_until(lambda: idle.health().level == "ok")
+    released.set()
+    wait_until(lambda: hung.health().level == "ok")
 
 
 def test_closing_leaves_the_will_and_a_later_subscriber_sees_that_it_is_retained(connect):

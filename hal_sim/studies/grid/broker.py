@@ -190,8 +190,8 @@ def _new_array(
     )
 
     def respond(message: Message) -> None:
-        limit = follower.allowance(time.monotonic(), time.time(), site.rated_w)
-        if limit is None or limit.power_w > 0:  # else it is still at its fallback
+        follower.allowance(time.monotonic(), time.time(), site.rated_w)
+        if follower.health().level == "ok":  # else it is still at its fallback
             heard.append((time.monotonic(), message))
 
     bus.subscribe(price_topic(site.constraint), respond)  # runs after the follower's own handler

@@ -2,13 +2,19 @@
 
 import json
 import signal
+import threading
 import time
 import urllib.request
 
 import pytest
 
+from drivers.errors import FairsunError
 from drivers.mqtt import MqttBus, MqttSettings
 from firmware.coordinator.checkpoint import load_checkpoint, save_checkpoint
+from firmware.coordinator.daemon import Daemon
+from firmware.grid.broadcast import Broadcaster
+from firmware.grid.coordinator import Coordinator
+from firmware.site.service import Service
 from hal_sim.devices.modbus.server import SimulatedModbus
 from tests.firmware.grid.rig import follower, run, street
 from tests.support import free_port, wait_until
@@ -101,6 +107,33 @@ def test_control_outlives_restarts_of_broker_and_coordinator_and_edits_of_the_fi
         assert status()["name"] == "village"
     assert site.most_w < 2000 * 1.05
     assert "Traceback" not in log.read_text()
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+@pytest.mark.parametrize("hangs", [False, True], ids=["dead", "hung"])
+@pytest.mark.parametrize("thread", ["round", "MQTT"])
+def test_a_dead_or_hung_thread_stops_the_coordinator(tmp_path, broker, monkeypatch, thread, hangs):
+    path, released = tmp_path / "grid.toml", threading.Event()
+    text = GRID.format(broker=broker.port, modbus=free_port(), web=0)
+    path.write_text(text.replace("web = { port = 0 }", ""))
+
+    def fail(*_):
+        if hangs:
+            released.wait(60)
+        else:
+            raise RuntimeError if thread == "round" else SystemExit  # the bus outlives exceptions
+
+    if thread == "round":
+        monkeypatch.setattr(Coordinator, "step", fail)
+        monkeypatch.setattr("firmware.coordinator.daemon._HANG_S", 0)
+    else:
+        monkeypatch.setattr(Broadcaster, "_connected", fail)
+        monkeypatch.setattr("drivers.mqtt._STALL_S", 0.5)
+    try:
+        with pytest.raises(FairsunError, match=f"Stopped safely. {thread}"):
+            Daemon(path).run(Service())
+    finally:
+        released.set()
 
 
 @pytest.mark.parametrize(
