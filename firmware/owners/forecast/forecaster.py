@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 from msgspec import Struct
 
+from drivers.errors import FairsunError
 from firmware.money.holidays import country_of, public_holidays
 from firmware.owners.forecast.history import DAYS, HOURS, Floats
 from firmware.owners.forecast.model import Model, SavedModel
@@ -65,9 +66,7 @@ class Forecaster:
         self._zone = zone
         self._holidays = public_holidays(settings.holidays or country_of(zone))
         self._weather: dict[int, tuple[float, float]] = {}
-        # People keep the local clock and calendar. The sun keeps neither.
-        self._solar = Model(lambda hour: (hour, 0), self._sun, solar=True)
-        self._demand = Model(self._calendar, self._degrees, solar=False)
+        self._solar, self._demand = self._new_models()
         self._hour = 0
         self._solar_means, self._demand_means = _HourMeans(), _HourMeans()
         self._latest: Forecast | None = None
@@ -131,15 +130,22 @@ class Forecaster:
         return msgspec.msgpack.encode(_Saved(_FORMAT, self._solar.save(), self._demand.save()))
 
     def restore(self, data: bytes) -> None:
-        """What cannot be read is learned again within days, so it is no error."""
+        """Takes all of it, or none."""
+        solar, demand = self._new_models()
         try:
             saved = msgspec.msgpack.decode(data, type=_Saved)
-            if saved.version == _FORMAT:
-                self._solar.restore(saved.solar)
-                self._demand.restore(saved.demand)
-        except ValueError:
-            return
-        self._latest = None
+            if saved.version != _FORMAT:
+                raise ValueError(f"it is of version {saved.version}, not {_FORMAT}")
+            solar.restore(saved.solar)
+            demand.restore(saved.demand)
+        except ValueError as error:
+            raise FairsunError(f"It cannot be read ({error}), and is learned again.") from None
+        self._solar, self._demand, self._latest = solar, demand, None
+
+    def _new_models(self) -> tuple[Model, Model]:
+        """People keep the local clock and calendar. The sun keeps neither."""
+        solar = Model(lambda hour: (hour, 0), self._sun, solar=True)
+        return solar, Model(self._calendar, self._degrees, solar=False)
 
     def _move_to(self, hour: int) -> None:
         if hour == self._hour:

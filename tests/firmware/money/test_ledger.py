@@ -255,7 +255,7 @@ def test_a_backlog_of_a_month_stays_small_and_keeps_all_its_energy():
 
 def test_a_ledger_of_the_first_format_still_opens(tmp_path):
     """Never make this sample again: every later release must read the one that is here."""
-    path = Path(shutil.copy(Path(__file__).with_name("ledger-v1.sqlite"), tmp_path))
+    path = Path(shutil.copy(Path(__file__).parents[2] / "formats/ledger-1.sqlite", tmp_path))
     ledger = open_ledger(path)
     assert ledger.load_state("sample") == b"version 1"
     assert ledger.load_state("later") == b"in the journal"

@@ -1,11 +1,13 @@
 import math
 import random
 from datetime import UTC, datetime
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
 
+from drivers.errors import FairsunError
 from firmware.money.settings import TariffSettings
 from firmware.money.tariff import load_tariff
 from firmware.owners.community import Community
@@ -230,8 +232,21 @@ def test_what_was_learned_survives_a_restart():
     assert restored.solar_w == pytest.approx(expected.solar_w, rel=0.01)
 
 
-@pytest.mark.parametrize("data", [b"", b"junk", fresh().save()[:-9], fresh().save()])
-def test_an_empty_or_broken_save_starts_it_afresh(data):
+@pytest.mark.parametrize(
+    "data",
+    [b"", b"junk", fresh().save()[:-9], fresh().save().replace(b"version\x01", b"version\x02")],
+    ids=["empty", "junk", "cut short", "newer"],
+)
+def test_a_broken_save_is_reported_and_all_is_learned_again(data):
     forecaster = fresh()
-    forecaster.restore(data)
+    with pytest.raises(FairsunError, match="learned again"):
+        forecaster.restore(data)
     assert teach(forecaster, START, START + DAY).forecast(START + DAY).ready
+
+
+def test_a_save_of_the_first_format_still_opens():
+    forecaster = fresh()
+    forecaster.restore((Path(__file__).parents[3] / "formats/forecast-1.msgpack").read_bytes())
+    forecast = forecaster.forecast(START + 9 * DAY)
+    assert forecast.demand_w["home"] == pytest.approx(next_day(evening_w, START), rel=0.02)
+    assert forecast.solar_w == pytest.approx(next_day(sun_w, START), rel=0.02)
