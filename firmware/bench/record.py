@@ -1,6 +1,7 @@
 """Recording a run, in a form that the simulator can replay."""
 
 import csv
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -26,6 +27,8 @@ _HEADINGS = (
     "fault",
 )
 _RATED_W_M2 = 1000.0
+# In 20 °C air, cells run 31 K warmer for each sun and lose 0.4 % for each kelvin above 25 °C.
+_COLD_YIELD, _LOSS_PER_SUN = 1.02, 0.125
 _OFF_THE_PEAK = ("starting", "switching", "searching")
 _SETTLE_S = 0.3  # the way back to the peak would otherwise replay as a cloud
 
@@ -61,12 +64,15 @@ def record(bench: Bench, seconds: float, file: TextIO, report: Callable[[str], N
 
 
 def _equivalent_sun_w_m2(bench: Bench) -> float | None:
-    """The even light in which panels of this rating would offer what these do."""
+    """The even light in which panels of this rating, warmed by it, would offer what these do."""
     available_w, settings = bench.loop.available_w, bench.settings
     if available_w is None:
         return None
     efficiency = settings.efficiency if settings.wiring.converter else 1.0
-    return _RATED_W_M2 * available_w / efficiency / settings.rated_w
+    fraction = available_w / efficiency / settings.rated_w
+    # fraction = suns x (cold yield - loss per sun x suns)
+    root = math.sqrt(max(_COLD_YIELD**2 - 4 * _LOSS_PER_SUN * fraction, 0.0))
+    return _RATED_W_M2 * 2 * fraction / (_COLD_YIELD + root)
 
 
 def _row(utc_s: float, sun_w_m2: float | None, view: BenchView) -> list[str]:

@@ -19,6 +19,7 @@ from firmware.bench.sweep import sweep
 from firmware.site.converter_settings import ConverterSettings
 from hal_sim.devices.board import SimulatedBoard
 from hal_sim.physics.converter import plant_for
+from hal_sim.physics.panel import steady_cell_c
 
 THREE = {"rated_w": 900, "relay_dwell_s": 1, "wiring": {"relay_gpios": [17, 27, 22]}}
 RELAYS_ONLY = {**THREE, "bus_v": 24, "wiring": {**THREE["wiring"], "converter": False}}
@@ -224,7 +225,8 @@ def recorded(lab, seconds):
 
 def test_a_recording_holds_the_sun_that_shone_and_rides_through_a_fault():
     lab = Lab()
-    lab.events[10] = lambda: lab.plant.set_sun(400)
+    lab.plant.set_sun(800, steady_cell_c(800, 20))
+    lab.events[10] = lambda: lab.plant.set_sun(400, steady_cell_c(400, 20))
     lab.events[20] = lambda: setattr(lab.board.adc, "unplugged", True)
     lab.events[21] = lambda: setattr(lab.board.adc, "unplugged", False)
     result, rows = recorded(lab, 40)

@@ -5,6 +5,7 @@ import os
 import signal
 from contextlib import closing
 from functools import partial
+from itertools import count
 
 import pytest
 
@@ -21,6 +22,7 @@ from hal_sim.physics.battery import BatteryModel
 from hal_sim.physics.converter import plant_for
 from hal_sim.physics.inverter import InverterModel
 from hal_sim.surroundings import load_surroundings
+from hal_sim.world import World
 from tests.support import fairsun, fairsun_json, free_port, wait_until
 
 SITE = """
@@ -55,11 +57,15 @@ def site(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def board(site, monkeypatch):
-    settings = load_site(site).array[0]
-    plant = plant_for(settings)
+def plant(site):
+    plant = plant_for(load_site(site).array[0])
     plant.set_sun(800)
-    with closing(SimulatedBoard(settings.wiring, plant)) as board:
+    return plant
+
+
+@pytest.fixture
+def board(site, plant, monkeypatch):
+    with closing(SimulatedBoard(load_site(site).array[0].wiring, plant)) as board:
         monkeypatch.setattr("firmware.site.backend.real_buses", lambda: board.buses)
         yield board
 
@@ -118,11 +124,14 @@ def test_a_signal_leaves_every_output_safe(site, board, each_step, arguments, nu
     assert not board.header.holders
 
 
-def test_a_recorded_run_replays_in_the_simulator(site, board, each_step):
+@pytest.mark.parametrize(("sun_w_m2", "cell_c"), [(1000, 10), (800, 55), (300, 25)])
+def test_a_recorded_run_replays_with_the_power_it_had(site, plant, each_step, sun_w_m2, cell_c):
+    plant.set_sun(sun_w_m2, cell_c)
     fairsun_json("bench", "record", site, "--seconds", 5, "--output", "run.csv")
     site.write_text(f'{SITE}[sim]\nirradiance = "run.csv"\n')
-    around = load_surroundings(load_site(site).sim)
-    assert around.sky.irradiance_w_m2(around.start_s) == pytest.approx(800, rel=0.03)
+    config = load_site(site)
+    replayed = World(config, load_surroundings(config.sim), count())
+    assert replayed.available_w() == pytest.approx(plant.available_w, rel=0.02)
 
 
 def test_calibration_asks_again_after_a_slip_and_prints_settings_that_load(site, each_step):
