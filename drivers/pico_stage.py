@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from typing import Any
 
 # Registers of the INA228.
-_ADC_CONFIG, _SHUNT, _BUS, _FLAGS, _SHUNT_OVER, _BUS_OVER, _DEVICE = 1, 4, 5, 0xB, 0xC, 0xE, 0x3F
+_ADC_CONFIG, _SHUNT, _BUS, _FLAGS, _DEVICE = 1, 4, 5, 0xB, 0x3F
+_SHUNT_OVER, _SHUNT_UNDER, _BUS_OVER = 0xC, 0xD, 0xE
 _MEAN_OF_16 = 0xB902  # continuous; a result every 17 ms
 _LATCH, _ALERTS = 0x8000, 0x0070
 _ALERT_MARGIN = 1.1
@@ -52,12 +53,15 @@ class _Ina228:
         limit_v, limit_a = limits
         if limit_v > 85 or limit_a * shunt_ohm >= 0.16384:
             raise ValueError("An INA228 cannot see these limits: 85 V, and 164 mV on its shunt.")
-        self.alerted = False
+        self.alerted = self._armed = False
         self._i2c = i2c
         self._address = address
         self._shunt_ohm = shunt_ohm
+        # One count inside the range, so that a limit at its very end can still fire.
+        shunt = min(int(_ALERT_MARGIN * limit_a * shunt_ohm / 5e-6), 0x7FFE)
         self._settings = (
-            (_SHUNT_OVER, min(int(_ALERT_MARGIN * limit_a * shunt_ohm / 5e-6), 0x7FFF)),
+            (_SHUNT_OVER, shunt),
+            (_SHUNT_UNDER, -shunt & 0xFFFF),
             (_BUS_OVER, int(_ALERT_MARGIN * limit_v / 3.125e-3)),
             (_FLAGS, _LATCH),
             (_ADC_CONFIG, _MEAN_OF_16),
@@ -69,7 +73,8 @@ class _Ina228:
     def measure(self) -> tuple[float | None, float | None]:
         self.alerted = False
         try:
-            if self._read(_ADC_CONFIG) != _MEAN_OF_16:  # at start, or after a dip in its supply
+            # The chip forgets its settings if its supply dips, but not if the Pico restarts.
+            if not self._armed or self._read(_ADC_CONFIG) != _MEAN_OF_16:
                 self._set_up()
                 return None, None
             self.alerted = bool(self._read(_FLAGS) & _ALERTS)
@@ -82,6 +87,7 @@ class _Ina228:
         if self._read(_DEVICE) >> 4 == 0x228:
             for register, value in self._settings:
                 self._i2c.writeto_mem(self._address, register, value.to_bytes(2, "big"))
+            self._armed = True
 
 
 class PicoStage:

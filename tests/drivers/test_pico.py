@@ -163,6 +163,19 @@ def test_only_an_explicit_null_lifts_the_limit(limit):
             assert (plant.bus_power_w > 0) == flowing
 
 
+@pytest.mark.parametrize(
+    ("volts", "amps", "alerts"), [(54, 5, False), (56, 0, True), (48, 6, True), (48, -6, True)]
+)
+def test_the_alerts_follow_the_newest_limits_though_the_chip_kept_its_power(volts, amps, alerts):
+    wiring = PicoWiring()
+    with closing(SimulatedMachine(ConverterPlant(), wiring)) as machine:
+        PicoStage(machine, wiring, (75, 15), (60, 10)).sample()
+        restarted = PicoStage(machine, wiring, (75, 15), (50, 5))
+        restarted.sample()
+        machine.chips[wiring.bus_address].convert(volts, amps * wiring.bus_shunt_ohm)
+        assert restarted.sample().tripped == alerts
+
+
 def test_active_low_relays_are_claimed_open():
     wiring = PicoWiring(relays=(19, 20), relays_active_low=True)
     with closing(SimulatedMachine(ConverterPlant(panels=2), wiring)) as machine:
