@@ -92,7 +92,8 @@ class Benchmark:
 
     def _run_stepped_limit(self) -> None:
         self._run_limit(list(STEPPED_FRACTIONS))
-        if self.limit_runs[0].binding.sum() < _LEAST_BINDING_STEPS:  # too dull to test a limit
+        run = self.limit_runs[0]
+        if run.binding.sum() < _LEAST_BINDING_STEPS or not run.settling_s():  # too dull to tell
             self._limit_weather, self.limit_runs = generated_weather(), []
             self._run_limit(list(STEPPED_FRACTIONS))
 

@@ -20,7 +20,8 @@ _CELL_LAG_S = 300.0
 _DARK_W_M2 = 0.5
 _BRIGHTEST_W_M2 = 2000.0
 _USUAL_AIR_C = 20.0
-_SUN_NAMES = r"irr|radia|ghi|gti|poa|w.?m.?[2²]"
+_SUN_NAMES = ("poa|gti|plane|tilt", "ghi|global", "irr|radia|w.?m.?[2²]")  # the best first
+_PART_OF_THE_SUN = "dhi|dni|bhi|bni|diff|dire[ck]t|beam|refle|clear|extraterr"
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ def read_weather(path: Path, options: ReadOptions) -> Weather:
 
 def _sun_among(channels: list[Channel], path: Path) -> Channel:
     """Any column that names no unit is read as W/m², so among several the name must decide."""
-    named = [each for each in channels if re.search(_SUN_NAMES, each.name, re.IGNORECASE)]
+    whole = [each for each in channels if not re.search(_PART_OF_THE_SUN, each.name.lower())]
+    named = [each for words in _SUN_NAMES for each in whole if re.search(words, each.name.lower())]
     if not named and len(channels) > 1:
         names = ", ".join(f"`{each.name}`" for each in channels[:6])
         raise FairsunError(f"{path}: which of {names} is the sun? Head it `irradiance_w_m2`.")

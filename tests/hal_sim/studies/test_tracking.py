@@ -37,6 +37,18 @@ def test_the_command_replays_a_recorded_run_and_meets_the_targets(tmp_path, monk
     assert (tmp_path / "tracking.png").exists()
 
 
+def test_a_trace_that_binds_no_step_of_the_limit_gives_way_to_the_generated_one(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(benchmark, "STEPPED_FRACTIONS", (0.3, 0.3, 0.3, 0.3, 0.8, 0.1))
+    monkeypatch.setattr(benchmark, "_HOUR_S", 300.0)
+    weather = read_weather(write_trace(tmp_path / "a.csv", [500] * 200), ReadOptions())
+    effort = benchmark.Effort(1, [scenarios.Ramp(300, 1000, 700, 1)], 0, 1, 0, ())
+    run = benchmark.Benchmark(DEFAULT_MODULE, weather, effort, 0)
+    run.jobs()[-1]()
+    assert run.limit_runs[0].settling_s()
+
+
 def test_the_sweeping_baseline_finds_a_peak_that_the_plain_one_misses():
     shaded = scenarios.hold(scenarios.Moment(1000, 25, (0.7, 0, 0)), 40)
     scores = Race(DEFAULT_MODULE, shaded).efficiency_pct()
@@ -64,6 +76,21 @@ def test_it_does_not_guess_which_column_is_the_sun(tmp_path):
     path.write_text(path.read_text().replace("irradiance_w_m2", "east"))
     with pytest.raises(FairsunError, match="which of"):
         read_weather(path, ReadOptions())
+
+
+@pytest.mark.parametrize(
+    "headings",
+    [
+        "DHI (W/m2),GHI (W/m2),DNI (W/m2)",
+        "diffuse_radiation,shortwave_radiation,direct_radiation",
+        "ghi,poa_global,poa_diffuse",
+        "clearsky_ghi,ghi,dni",
+    ],
+)
+def test_the_whole_of_the_sun_is_chosen_from_among_its_parts(tmp_path, headings):
+    path = write_trace(tmp_path / "a.csv", [500, 600, 700])
+    path.write_text(path.read_text().replace("panel_v,irradiance_w_m2,heatsink_c", headings))
+    assert list(read_weather(path, ReadOptions()).irradiance_w_m2) == [500, 600, 700]
 
 
 def test_measured_broken_cloud_is_tracked():
