@@ -10,7 +10,7 @@ import numpy as np
 from firmware.grid.central import CentralSolver
 from firmware.grid.grid_settings import RuleName
 from firmware.grid.response import STOP_PRICE, rate_w
-from firmware.grid.rules import NO_LIMIT, Sensing, make_rule
+from firmware.grid.rules import LOWEST_LEVEL, NO_LIMIT, Sensing, make_rule
 from firmware.grid.tree import Floats
 from hal_sim.studies.grid.case import Case
 from hal_sim.studies.plots import figure
@@ -60,7 +60,7 @@ def run_case(
             if done < rounds:
                 rule.update(step.capacity_kw - tree.totals(nodes, rates_kw), installed, no_ceiling)
         # What is reported goes the whole way round: published prices, and each array's own answer.
-        prices = tree.summed(tree.prices(levels))[nodes]
+        prices = tree.summed(tree.prices(np.maximum(levels, LOWEST_LEVEL)))[nodes]
         answers = map(rate_w, weights.tolist(), prices.tolist(), step.available_kw.tolist())
         yield Outcome(np.array(list(answers)), errors, float(best_kw.sum()))
 

@@ -115,6 +115,12 @@ def test_the_unit_of_the_weights_changes_no_rate(rule, unit):
     assert scaled.rates_kw == pytest.approx(plain.rates_kw, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
+def test_nothing_is_exported_before_the_first_round():
+    [outcome] = run_case(random_case(0, steps=1), "level", 0)
+    assert not outcome.rates_kw.any()
+
+
 def test_a_slight_overload_is_cleared_when_only_a_tiny_weight_answers():
     tree, nodes, weights = Tree([("t", None)]), np.zeros(2, dtype=int), np.array([10, 1e-3])
     steps = [Step(np.array([capacity]), np.array([5.0, 5.0])) for capacity in (9.0, 8.99)]
