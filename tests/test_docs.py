@@ -33,3 +33,12 @@ def test_every_command_and_option_in_an_example_exists():
             assert command, example
         options = {name for each in command.params for name in (*each.opts, *each.secondary_opts)}
         assert {w for w in words if w.startswith("--")} <= options | {"--help"}, example
+
+
+def test_each_fault_in_the_safety_table_names_a_test_that_exists():
+    table = (ROOT / "docs/safety.md").read_text().partition("| Fault |")[2]
+    rows = [line for line in table.splitlines()[2:] if line.startswith("|")]
+    named = {row.split("|")[-2].strip(" `") for row in rows}
+    source = "".join(path.read_text() for path in ROOT.glob("tests/**/test_*.py"))
+    assert len(rows) > 20
+    assert named - set(re.findall(r"^def (test_\w+)", source, re.MULTILINE)) == set()

@@ -163,8 +163,10 @@ class Daemon:
             self.site.seal()
 
     def _dead_links(self) -> list[Finding]:
-        stalled = self._devices.stalled()
-        buses = [Finding(f"Modbus {bus}", "fault", "its thread has stopped") for bus in stalled]
+        stalled = [f"Modbus {bus}" for bus in self._devices.stalled()]
+        if self._bus and self._bus.stalled:
+            stalled.append("MQTT")
+        buses = [Finding(bus, "fault", "its thread has stopped") for bus in stalled]
         return [*buses, *self._boards.dead_links()]
 
     def _change_owners(self, config: SiteConfig) -> None:

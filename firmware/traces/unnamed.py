@@ -24,6 +24,8 @@ def supply_unit(
         return unit
 
     implied, offered = implied_unit(series.name), given or stated or default
+    if default and default.quantity is Quantity.POWER and _is_a_place(series.name):
+        implied = None
     if implied and not (offered and offered.quantity is implied.quantity):
         return implied if implied.quantity is Quantity.OTHER else assume(implied, "from its name")
     if stated and not given:
@@ -35,6 +37,12 @@ def supply_unit(
         return assume(from_name, "as in the file's name")
     likely = find_unit(_likely_symbol(series.known()))
     return assume(likely, "from its name and size") if likely else default
+
+
+def _is_a_place(heading: str) -> bool:
+    """`Price Center` is a building, and `house voltage` is not: the last noun decides."""
+    *_, after = parts = re.split(rf"\b{words.PLACE.pattern}\b", words.plain(heading))
+    return len(parts) > 1 and implied_unit(after) is None
 
 
 def _likely_symbol(series: Series) -> str:

@@ -86,6 +86,10 @@ IRRADIANCE = Words("irradiance ghi dni dhi poa")
 TEMPERATURE = Words(r"temp temperatu\w+")
 WARM_THING = Words(rf"{TEMPERATURE.pattern} air ambient cell module outdoor outside deg")
 PRICE = Words(r"price \w*preis \w*prijs prix precio prezzo \w*pris")
+PLACE = Words(
+    """cent(?:er|re) house home flat hall building lab library school farm street road lane court
+    tower lodge cottage parking garage shop store site"""
+)
 NOT_ELECTRICITY = Words(
     r"""costs? kosten cout coste voltage volts? amps? frequency soc
     current(?!.(?:power|consum|energy|usage|produc|generat|day|week|month|year))

@@ -13,6 +13,7 @@ import uvicorn
 
 from drivers.hal import Finding
 from drivers.modbus.bus import Bus
+from drivers.mqtt import MqttBus
 from firmware.money.ledger import Ledger
 from firmware.site import daemon
 from firmware.site.converter import ConverterArray
@@ -120,6 +121,14 @@ def test_a_vital_thread_that_dies_or_hangs_stops_the_daemon_safely(
     result = rig.run(broken.set)
     assert result.exit_code == 1
     assert named in result.stderr
+    assert rig.at_exit == (0, pytest.approx(1000))
+
+
+def test_a_dead_mqtt_thread_stops_the_daemon(rig, broker, monkeypatch):
+    with rig.path.open("a") as file:
+        file.write(f'[mqtt]\nhost = "127.0.0.1"\nport = {broker.port}\n')
+    result = rig.run(lambda: monkeypatch.setattr(MqttBus, "stalled", True))
+    assert "MQTT: its thread has stopped" in result.stderr
     assert rig.at_exit == (0, pytest.approx(1000))
 
 

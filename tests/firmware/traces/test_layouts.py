@@ -334,6 +334,12 @@ def test_numbered_homes_are_not_the_hours_of_a_day(tmp_path, form):
     assert [channel.kwh for channel in summary.channels] == [3] * 24
 
 
+def test_a_building_named_like_a_quantity_is_still_a_site(tmp_path):
+    headings = "PriceCenterA,cost_centre,volt lab,house_voltage,cost"
+    trace = read_trace(saved(tmp_path, series(headings, ["2,3,4,230,1"] * 2)), default_unit="kW")
+    assert [each.name for each in trace.need(Quantity.POWER)] == headings.split(",")[:3]
+
+
 def test_a_home_without_readings_is_noted(tmp_path):
     trace = read_trace(saved(tmp_path, series("a,b,c", ["2,,5", "1,,2"])), default_unit="kW")
     assert trace.notes == ("`b`: no readings.",)
