@@ -1,15 +1,35 @@
 """Measured sun and demand, played back by time of day in each file's own clock."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from drivers.errors import FairsunError
-from firmware.traces import Quantity, ReadOptions, read_trace
+from firmware.traces import Channel, Quantity, ReadOptions, Trace, read_trace
 from hal_sim.physics.sky import GeneratedSky
 
 DAY_S = 86_400
 _UNMEASURED_AIR_C = 20.0
+_SUN_NAMES = ("poa|gti|plane|tilt", "ghi|global", "irr|radia|w.?m.?[2²]")  # the best first
+_PART_OF_THE_SUN = "dhi|dni|bhi|bni|diff|dire[ck]t|beam|refle|clear|extraterr"
+_NOT_AIR = "cell|heatsink|module|panel"
+
+
+def sun_of(trace: Trace, path: Path) -> Channel:
+    """Any column that names no unit is read as W/m², so among several the name must decide."""
+    channels = trace.need(Quantity.IRRADIANCE)
+    whole = [each for each in channels if not re.search(_PART_OF_THE_SUN, each.name.lower())]
+    named = [each for words in _SUN_NAMES for each in whole if re.search(words, each.name.lower())]
+    if not named and len(channels) > 1:
+        names = ", ".join(f"`{each.name}`" for each in channels[:6])
+        raise FairsunError(f"{path}: which of {names} is the sun? Head it `irradiance_w_m2`.")
+    return (named or channels)[0]
+
+
+def air_of(trace: Trace) -> Channel | None:
+    temperatures = trace.of(Quantity.TEMPERATURE)
+    return next((each for each in temperatures if not re.search(_NOT_AIR, each.name.lower())), None)
 
 
 class MeasuredSky:
@@ -18,9 +38,9 @@ class MeasuredSky:
     def __init__(self, path: Path, options: ReadOptions | None = None) -> None:
         trace = read_trace(path, options, default_unit="W/m2")
         self.notes = trace.notes
-        self.sun = trace.need(Quantity.IRRADIANCE)[0]
+        self.sun = sun_of(trace, path)
         self._path = path
-        self._air = next(iter(trace.of(Quantity.TEMPERATURE)), None)
+        self._air = air_of(trace)
         self._first_utc_s = float(self.sun.start_s[0])
         self.first_s = float(trace.clock.local_s(self._first_utc_s)) % DAY_S
         self.length_s = float(self.sun.end_s[-1]) - self._first_utc_s

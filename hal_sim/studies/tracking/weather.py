@@ -1,6 +1,5 @@
 """Measured or generated sun, cut to a length that can be simulated at 20 Hz."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +9,10 @@ from numpy.typing import NDArray
 
 from drivers.errors import FairsunError
 from firmware.power.config import STEP_S
-from firmware.traces import Channel, Quantity, ReadOptions, read_trace
+from firmware.traces import ReadOptions, read_trace
 from hal_sim.physics.panel import steady_cell_c
 from hal_sim.physics.sky import GeneratedSky
+from hal_sim.replay import air_of, sun_of
 from hal_sim.studies.tracking.scenarios import WARM_UP_S, Moment, glide, hold
 
 _EXCERPT_S = 300.0
@@ -20,8 +20,6 @@ _CELL_LAG_S = 300.0
 _DARK_W_M2 = 0.5
 _BRIGHTEST_W_M2 = 2000.0
 _USUAL_AIR_C = 20.0
-_SUN_NAMES = ("poa|gti|plane|tilt", "ghi|global", "irr|radia|w.?m.?[2²]")  # the best first
-_PART_OF_THE_SUN = "dhi|dni|bhi|bni|diff|dire[ck]t|beam|refle|clear|extraterr"
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ def generated_weather() -> Weather:
 
 def read_weather(path: Path, options: ReadOptions) -> Weather:
     trace = read_trace(path, options, default_unit="W/m2")
-    sun = _sun_among(trace.need(Quantity.IRRADIANCE), path)
+    sun = sun_of(trace, path)
     times_s = sun.start_s
     irradiance_w_m2 = np.maximum(sun.interpolate(times_s), 0.0)
     if irradiance_w_m2.max() > _BRIGHTEST_W_M2:
@@ -84,22 +82,8 @@ def read_weather(path: Path, options: ReadOptions) -> Weather:
     lit_starts_s = edges_s[begun > np.searchsorted(sun.end_s[lit], edges_s, side="right")]
     if not len(lit_starts_s):
         raise FairsunError(f"{path}: `{sun.name}` holds no daylight. Give a file with some sun.")
-    air = [each for each in trace.of(Quantity.TEMPERATURE) if _is_air(each.name)]
-    air_c = air[0].interpolate(times_s) if air else np.full(len(times_s), _USUAL_AIR_C)
-    if not -60 < air_c.min() <= air_c.max() < 70:
-        raise FairsunError(f"{path}: `{air[0].name}` is no air temperature in °C. Check its unit.")
+    air = air_of(trace)
+    air_c = air.interpolate(times_s) if air else np.full(len(times_s), _USUAL_AIR_C)
+    if air and not -60 < air_c.min() <= air_c.max() < 70:
+        raise FairsunError(f"{path}: `{air.name}` is no air temperature in °C. Check its unit.")
     return Weather(path.name, times_s, irradiance_w_m2, air_c, lit_starts_s, tuple(trace.notes))
-
-
-def _sun_among(channels: list[Channel], path: Path) -> Channel:
-    """Any column that names no unit is read as W/m², so among several the name must decide."""
-    whole = [each for each in channels if not re.search(_PART_OF_THE_SUN, each.name.lower())]
-    named = [each for words in _SUN_NAMES for each in whole if re.search(words, each.name.lower())]
-    if not named and len(channels) > 1:
-        names = ", ".join(f"`{each.name}`" for each in channels[:6])
-        raise FairsunError(f"{path}: which of {names} is the sun? Head it `irradiance_w_m2`.")
-    return (named or channels)[0]
-
-
-def _is_air(name: str) -> bool:
-    return not any(part in name.lower() for part in ("cell", "heatsink", "module", "panel"))

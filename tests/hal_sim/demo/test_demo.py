@@ -69,6 +69,12 @@ def test_files_of_different_dates_and_zones_are_aligned_by_time_of_day(tmp_path)
     assert "runs only from 09:00 to 11:00" in result.stderr
 
 
+def test_the_sun_is_the_whole_sun_and_not_just_the_first_column(tmp_path):
+    path = tmp_path / "station.csv"
+    path.write_text("time,dni,dhi,ghi\n2024-07-07T10:00Z,900,90,700\n2024-07-07T11:00Z,9,9,700\n")
+    assert load_surroundings(SimSettings(irradiance=path)).sky.irradiance_w_m2(37_000) == 700
+
+
 def test_the_built_wheel_runs_the_demo_away_from_the_checkout(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
