@@ -4,13 +4,13 @@ from contextlib import closing
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from drivers.pico import PicoSettings
 from msgspec import Struct, structs
 
 from drivers.errors import FairsunError
 from drivers.hal import Finding
 from drivers.lock import hold_site
 from drivers.modbus.devices import ModbusDevices
+from drivers.pico import PicoSettings
 from drivers.settings import read_settings
 from drivers.stage_outputs import force_safe
 from firmware.site.backend import Backend, open_backend

@@ -1,4 +1,4 @@
-"""Seeded randomness as a function of time, so a world can be asked about any moment in any order."""
+"""Seeded randomness as a function of time, so a world can be asked about any moment."""
 
 import math
 
