@@ -13,6 +13,8 @@ __all__ = ["STEP_S", "BenchView", "ConverterArray", "ConverterSettings"]
 
 LIMIT_LIFE_S = 5.0
 _REPORT_EVERY_S = 0.2
+_RETRACE_S = 60.0
+_TRACE_POINTS = 40
 
 
 class BenchView(Struct, frozen=True):
@@ -32,7 +34,9 @@ class BenchView(Struct, frozen=True):
     relay_operations: list[int]
     searches: int
     search_cost_wh: float
-    curve: list[tuple[float, float]]  # volts and amps that the last search saw
+    curve: list[
+        tuple[float, float]
+    ]  # volts and amps of the last whole sweep, or else of the last search
     peaks: list[tuple[float, float]]
 
 
@@ -53,6 +57,9 @@ class ConverterArray:
         self._ticked_s: float | None = None
         self._unreported_s = self._unreported_j = 0.0
         self._closed = False
+        self._curve_wanted = False
+        self._traced_s = -_RETRACE_S
+        self._whole_curve: list[tuple[float, float]] = []
 
     def set_limit(self, limit_w: float | None) -> None:
         self._limit = (limit_w, self._clock() + LIMIT_LIFE_S)
@@ -68,13 +75,30 @@ class ConverterArray:
         self._ticked_s = now_s
         limit_w, expires_s = self._limit
         self.loop.set_limit(limit_w if now_s < expires_s else self._fallback_w)
+        if self._curve_wanted:
+            self._start_trace(now_s)
+        was_sweeping = self.loop.sweeping
         try:
             self._sample = self._stage.sample()
             self._stage.apply(self.loop.step(self._sample, step_s))
         except BaseException:
             self._stage.make_safe()
             raise
+        if was_sweeping and not self.loop.sweeping:
+            self._whole_curve = self.loop.curve
         self._report(now_s, step_s)
+
+    def ask_for_curve(self) -> None:
+        """A search sees only a few points. A whole curve costs energy, so it waits for a viewer."""
+        self._curve_wanted = True
+
+    def _start_trace(self, now_s: float) -> None:
+        loop = self.loop
+        running = loop.config.converter and loop.command.gate
+        if running and now_s - self._traced_s >= _RETRACE_S:
+            self._traced_s = now_s
+            loop.request_sweep(_TRACE_POINTS)
+        self._curve_wanted = False
 
     def _report(self, now_s: float, step_s: float) -> None:
         """Publish the mean of a few steps: one alone may be a dither or part of a search."""
@@ -115,7 +139,7 @@ class ConverterArray:
 
     def bench_view(self) -> BenchView:
         loop, sample = self.loop, self._sample
-        command, fault, curve = loop.command, loop.fault, loop.curve
+        command, fault, curve = loop.command, loop.fault, self._whole_curve or loop.curve
         return BenchView(
             name=self.name,
             state=loop.state,

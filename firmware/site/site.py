@@ -133,7 +133,10 @@ class Site:
         self._community.submit(owner, command, self.clock())
 
     def bench_views(self) -> list[BenchView]:
-        return [each.bench_view() for each in self.parts.arrays if isinstance(each, ConverterArray)]
+        converters = [each for each in self.parts.arrays if isinstance(each, ConverterArray)]
+        for converter in converters:
+            converter.ask_for_curve()
+        return [converter.bench_view() for converter in converters]
 
     def _health(self) -> list[Finding]:
         findings = [part.health() for part in self.parts.all()]

@@ -73,3 +73,23 @@ def test_the_bench_view_shows_the_last_curve_and_the_outputs():
 def test_settings_that_contradict_each_other_are_refused_by_name(line):
     with pytest.raises(FairsunError, match=line.split()[0]):
         parse_settings(f'name = "a"\nrated_w = 300\n{line}', ConverterSettings, source="site")
+
+
+def test_a_viewer_gets_the_whole_curve_at_a_small_cost_and_within_the_limit():
+    def watch(bench, limit_w):
+        powers_w = []
+        for _ in range(round(120 / STEP_S)):
+            bench.array.set_limit(limit_w)
+            bench.array.ask_for_curve()
+            bench.run(STEP_S)
+            powers_w.append(bench.plant.bus_power_w)
+        return powers_w
+
+    shaded, held = Bench(None), Bench(200)
+    shaded.plant.set_shade((0.75, 0, 0))
+    shaded.run(10)
+    powers_w = watch(shaded, None)
+    assert len(shaded.array.bench_view().peaks) == 2
+    assert sum(powers_w) / len(powers_w) > 0.95 * shaded.plant.available_w
+    held.run(10)
+    assert max(watch(held, 200)) < 225
