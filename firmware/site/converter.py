@@ -57,6 +57,7 @@ class ConverterArray:
         self._ticked_s: float | None = None
         self._unreported_s = self._unreported_j = 0.0
         self._closed = False
+        self._may_pass_limit = settings.probe_above_limit
         self._curve_wanted = False
         self._traced_s = -_RETRACE_S
         self._whole_curve: list[tuple[float, float]] = []
@@ -74,10 +75,12 @@ class ConverterArray:
         step_s = STEP_S if self._ticked_s is None else now_s - self._ticked_s
         self._ticked_s = now_s
         limit_w, expires_s = self._limit
-        self.loop.set_limit(limit_w if now_s < expires_s else self._fallback_w)
+        if now_s >= expires_s:
+            limit_w = self._fallback_w
         if self._curve_wanted:
             self._start_trace(now_s)
         was_sweeping = self.loop.sweeping
+        self.loop.set_limit(None if was_sweeping and self._may_pass_limit else limit_w)
         try:
             self._sample = self._stage.sample()
             self._stage.apply(self.loop.step(self._sample, step_s))

@@ -8,8 +8,8 @@ from hal_sim.physics.converter import plant_for
 
 
 class Bench:
-    def __init__(self, fallback_w):
-        settings = ConverterSettings(name="roof", rated_w=600)
+    def __init__(self, fallback_w, **options):
+        settings = ConverterSettings(name="roof", rated_w=600, **options)
         self.now_s, self.plant = 0.0, plant_for(settings)
         self.plant.set_sun(1000)
         self.array = ConverterArray(settings, self.plant, lambda: self.now_s, fallback_w)
@@ -93,3 +93,9 @@ def test_a_viewer_gets_the_whole_curve_at_a_small_cost_and_within_the_limit():
     assert sum(powers_w) / len(powers_w) > 0.95 * shaded.plant.available_w
     held.run(10)
     assert max(watch(held, 200)) < 225
+    probing = Bench(200, probe_above_limit=True)
+    probing.run(10)
+    watch(probing, 200)
+    ((volts, amps),) = probing.array.bench_view().peaks
+    assert volts * amps > probing.plant.available_w > 500
+    assert probing.plant.bus_power_w == pytest.approx(200, abs=20)
