@@ -77,7 +77,7 @@ def connect(location: Location, options: str) -> Connection:
     else:
         uri = f"file:/{location}?vfs=memdb"
     db = sqlite3.connect(
-        uri, _BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False, uri=True
+        uri, timeout=_BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False, uri=True
     )
     db.text_factory = lambda data: data.decode(errors="replace")  # damage shows in the checks
     return db

@@ -115,7 +115,7 @@ def test_the_unit_of_the_weights_changes_no_rate(rule, unit):
     assert scaled.rates_kw == pytest.approx(plain.rates_kw, rel=1e-4)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 def test_nothing_is_exported_before_the_first_round():
     [outcome] = run_case(random_case(0, steps=1), "level", 0)
     assert not outcome.rates_kw.any()

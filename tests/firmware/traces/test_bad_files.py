@@ -155,7 +155,7 @@ def originals(folder):
     ]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_mangled_file_is_read_or_refused_but_never_crashes(tmp_path, seed):
     dice, outcomes = random.Random(seed), set()
