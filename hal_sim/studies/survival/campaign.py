@@ -4,13 +4,15 @@ import random
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from drivers.hal import Part
 from firmware.money.verify import verify
+from firmware.site.config import SiteConfig
 from firmware.site.settings import SimSettings
 from firmware.site.status import SiteStatus
 from firmware.web.demo import DemoChange
+from hal_sim.demo.sites import SITES
 from hal_sim.demo.town import Town
 from hal_sim.devices.direct import DirectPart
 from hal_sim.physics.converter import PlantFault
@@ -37,17 +39,26 @@ class _Fault(NamedTuple):
     is_safe: Callable[[], bool]
 
 
+def _strict_sites() -> tuple[SiteConfig, ...]:
+    """The demo's sites, less their leave to pass a limit now and then."""
+    first, *others = SITES
+    converter, inverter = first.array
+    strict = structs.replace(converter, probe_above_limit=False)
+    return (structs.replace(first, array=(strict, inverter)), *others)
+
+
 class Campaign:
     def __init__(self, seed: int) -> None:
         self._random = random.Random(seed)
-        self._town = Town(load_surroundings(SimSettings(seed=seed)))
+        self._town = Town(load_surroundings(SimSettings(seed=seed)), configs=_strict_sites())
         self._virtual = self._town.sites[0]
         self._config = self._virtual.site.config
         (self._plant,) = self._virtual.world.plants.values()
         parts = self._virtual.site.parts
         self.faults = {
             "network cut": _Fault(15, self._cut_network, self._is_allowed_the_fallback),
-            "grid meter silent": _Fault(8, self._silence(parts.grid_meter), self._has_let_go),
+            # Judged by true output: 7 s, and the 2 s that the inverter may take to obey.
+            "grid meter silent": _Fault(9, self._silence(parts.grid_meter), self._has_let_go),
             "battery silent": _Fault(7, self._silence(parts.battery), self._battery_is_released),
             "inverter silent": _Fault(7, self._silence(parts.arrays[1]), self._is_at_fallback),
             "owner's meter silent": _Fault(
