@@ -7,9 +7,9 @@ import numpy as np
 
 from drivers.errors import FairsunError
 from firmware.traces import Channel, Quantity, ReadOptions, Trace, read_trace
+from firmware.traces.clock import DAY_S
 from hal_sim.physics.sky import GeneratedSky
 
-DAY_S = 86_400
 _UNMEASURED_AIR_C = 20.0
 _SUN_NAMES = ("poa|gti|plane|tilt", "ghi|global", "irr|radia|w.?m.?[2²]")  # the best first
 _PART_OF_THE_SUN = "dhi|dni|bhi|bni|diff|dire[ck]t|beam|refle|clear|extraterr"

@@ -1,13 +1,13 @@
 """What `fairsun check` finds out about a site. It only reads, so the daemon may be running."""
 
 import os
-import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 
 from msgspec import structs
 
+from drivers.errors import FairsunError
 from drivers.hal import Finding, Part
 from drivers.lock import InUseError, hold_site
 from drivers.modbus.devices import ModbusDevices
@@ -23,6 +23,7 @@ from firmware.site.converter_settings import ConverterSettings
 from firmware.site.parts import open_parts
 from firmware.site.report import meter_sign
 from firmware.site.snapshot import Parts
+from firmware.web.listener import listen
 
 _BROKER_PATIENCE_S = 3.0
 
@@ -98,16 +99,11 @@ def _check_machine(config: SiteConfig) -> Iterator[Finding]:
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         remedy = "Change `state_dir`, or run this as the daemon's user."
         yield Finding("state folder", "fault", f"Cannot write to {folder}.", remedy)
-    web = config.web
-    if web.enabled:
-        family = socket.AF_INET6 if ":" in web.host else socket.AF_INET
+    if config.web.enabled:
         try:
-            socket.create_server((web.host, web.port), family=family).close()
-        except OSError as error:
-            message = (
-                f"Cannot listen on {web.host}, port {web.port}: {os.strerror(error.errno or 0)}."
-            )
-            yield Finding("dashboard", "fault", message, "Change `host` or `port` under [web].")
+            listen(config.web).close()
+        except FairsunError as error:
+            yield Finding("dashboard", "fault", str(error))
 
 
 def _probe_boards(backend: Backend, running: bool) -> Iterator[Finding]:

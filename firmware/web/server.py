@@ -1,6 +1,5 @@
 """The web server, on a thread of its own."""
 
-import errno
 import logging
 import socket
 import threading
@@ -21,6 +20,7 @@ from firmware.web.connection import BoundedConnection
 from firmware.web.demo import DemoControls
 from firmware.web.endpoint import Services, refuse
 from firmware.web.guard import Guard
+from firmware.web.listener import listen
 from firmware.web.settings import WebSettings, is_loopback
 from firmware.web.sharing import Archive, Feed
 from firmware.web.tokens import TokenStore
@@ -62,7 +62,7 @@ class WebServer:
                 f"[web] cannot use {settings.tls_cert} with {settings.tls_key}: "
                 f"{error.strerror}. Check `tls_cert` and `tls_key`."
             ) from None
-        listener = _listen(settings)
+        listener = listen(settings)
         # Connections inherit this. Without it a body waits 40 ms for its header's acknowledgement.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.url = settings.url(listener.getsockname()[1])
@@ -106,22 +106,3 @@ class WebServer:
             ssl_certfile=self._settings.tls_cert,
             ssl_keyfile=self._settings.tls_key,
         )
-
-
-def _listen(settings: WebSettings) -> socket.socket:
-    host, port = settings.host, settings.port
-    try:
-        if ":" not in host:
-            return socket.create_server((host, port))
-        return socket.create_server(
-            (host, port), family=socket.AF_INET6, dualstack_ipv6=host == "::"
-        )
-    except (OSError, ValueError, TypeError) as error:
-        if getattr(error, "errno", None) == errno.EADDRINUSE:
-            raise FairsunError(
-                f"Port {port} is in use. Stop the program that has it, or choose another: "
-                "`port` under [web], or `--port` for the demo."
-            ) from None
-        raise FairsunError(
-            f"Cannot listen on {host}, port {port}: {error}. Check `host` and `port` under [web]."
-        ) from None

@@ -13,9 +13,10 @@ from drivers.errors import FairsunError
 from firmware.owners.forecast.forecaster import HOUR_S, Forecaster
 from firmware.owners.forecast.history import HOURS, Floats
 from firmware.owners.forecast.settings import ForecastSettings
+from firmware.traces.clock import DAY_S
 from hal_sim.studies import forecast_baselines as baselines
 from hal_sim.studies.plots import figure
-from hal_sim.studies.sharing.homes import DAY_S, Homes
+from hal_sim.studies.sharing.homes import Homes
 
 OURS = "fairsun"
 BASELINES = {

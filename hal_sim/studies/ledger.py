@@ -19,6 +19,7 @@ from firmware.owners.flows import Settlement
 from firmware.owners.forecast.forecaster import Forecaster
 from firmware.owners.forecast.settings import ForecastSettings
 from firmware.owners.settings import OwnerSettings, SharingSettings
+from firmware.traces.clock import DAY_S
 from hal_sim.physics.homes import GeneratedHome
 from hal_sim.physics.sky import GeneratedSky
 from hal_sim.studies.processes import bytes_written
@@ -32,7 +33,6 @@ TARIFF = TariffSettings(
     period=(PeriodSettings(start="07:00", end="19:00", import_price=0.3129),),
 )
 
-_DAY_S = 86_400
 _FORECAST_SAVED_EVERY_S = 6 * 3600
 
 
@@ -83,14 +83,14 @@ def measure(
     ledger = Ledger(ledger_path(folder), tariff, ZONE)
     start_s = int(datetime(2025, 1, 1, tzinfo=ZONE).timestamp())
     for day in progress(range(days - 1), "History"):
-        for utc_s in range(start_s + day * _DAY_S, start_s + (day + 1) * _DAY_S, SLOT_S):
+        for utc_s in range(start_s + day * DAY_S, start_s + (day + 1) * DAY_S, SLOT_S):
             ledger.record(utc_s, SLOT_S, building.step(utc_s, SLOT_S))
         ledger.seal(0.0, {})
         ledger.flush()
     ledger.close()  # so that the history's log is not counted in the day
     ledger = Ledger(ledger_path(folder), tariff, ZONE)
     before = bytes_written()
-    last_day_s = range(start_s + (days - 1) * _DAY_S, start_s + days * _DAY_S, int(FLUSH_EVERY_S))
+    last_day_s = range(start_s + (days - 1) * DAY_S, start_s + days * DAY_S, int(FLUSH_EVERY_S))
     for utc_s in progress(last_day_s, "A day of flushes"):
         ledger.record(utc_s, FLUSH_EVERY_S, building.step(utc_s, FLUSH_EVERY_S))
         lifetime = ledger.lifetime()

@@ -4,8 +4,7 @@ import numpy as np
 
 from firmware.grid.tree import Floats
 from firmware.traces import Quantity, Trace
-
-DAY_S = 86400
+from firmware.traces.clock import DAY_S
 
 
 def total_by_time_of_day_w(trace: Trace, local_s: Floats) -> Floats:

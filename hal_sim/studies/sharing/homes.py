@@ -10,12 +10,10 @@ import numpy as np
 from drivers.errors import FairsunError
 from firmware.traces import Grid, Quantity, ReadOptions, Trace, read_trace
 from firmware.traces.arrays import Floats
-from firmware.traces.clock import FileClock
+from firmware.traces.clock import DAY_S, FileClock
 from hal_sim.physics.homes import GeneratedHome
 from hal_sim.physics.noise import chance
 from hal_sim.physics.sky import GeneratedSky
-
-DAY_S = 86_400
 
 _HOUR_S = 3600.0
 _YEAR_DAYS = 365.25

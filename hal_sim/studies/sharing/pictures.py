@@ -8,8 +8,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from firmware.owners.flows import UWH_PER_KWH
+from firmware.traces.clock import DAY_S
 from hal_sim.studies.plots import figure
-from hal_sim.studies.sharing.homes import DAY_S, Homes
+from hal_sim.studies.sharing.homes import Homes
 from hal_sim.studies.sharing.run import Bills, Case, Run, run
 from hal_sim.studies.sharing.sweeps import AXES, Point
 

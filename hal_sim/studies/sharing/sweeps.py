@@ -8,7 +8,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from firmware.traces.arrays import Floats
-from hal_sim.studies.sharing.homes import DAY_S, Homes
+from firmware.traces.clock import DAY_S
+from hal_sim.studies.sharing.homes import Homes
 from hal_sim.studies.sharing.run import PEAK_HOURS, Case, TimeOfUse, run
 
 AXES = {

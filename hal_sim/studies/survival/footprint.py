@@ -13,13 +13,13 @@ from msgspec import Struct
 
 from drivers.errors import FairsunError
 from firmware.money.ledger import ledger_path
+from firmware.traces.clock import DAY_S
 from hal_sim.backend import open_backend
 from hal_sim.studies.processes import bytes_written, running_mosquitto, usage
 from hal_sim.studies.survival.site_file import flats, flats_config
 from hal_sim.virtual_site import VirtualSite
 
 OWNERS = 20
-_DAY_S = 86_400
 _LONG_STEP_S = 55.0  # the period of the ledger's writes, so a day writes what a real one does
 _SETTLE_S = 10.0
 _BOARD = '[[array]]\nkind = "converter"\nname = "board"\nrated_w = 300\n'
@@ -93,7 +93,7 @@ def measure_days(folder: Path, days: int) -> Iterator[Day]:
     virtual = VirtualSite(config, ledger=ledger_path(config.state_dir))
     for _ in range(days):
         before = bytes_written()
-        for _ in range(round(_DAY_S / _LONG_STEP_S)):
+        for _ in range(round(DAY_S / _LONG_STEP_S)):
             virtual.run(_LONG_STEP_S, _LONG_STEP_S)
             virtual.site.ledger.flush()
         yield Day(_usage(os.getpid())[1], (bytes_written() - before) / 1e6)
