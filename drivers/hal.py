@@ -37,11 +37,13 @@ class MeterReading(Struct, frozen=True):
     power_w: float
     import_wh: float | None = None  # lifetime counters, where the meter has them
     export_wh: float | None = None
-    # These too only where it has them. On a slow line they may be minutes older than `at_s`.
+    # These too only where it has them. They are at most 2 s older than `at_s` for a meter opened
+    # with `reads_phases`, and otherwise may be minutes older.
     voltage_v: float | None = None  # to neutral; the mean, if there are several phases
     phase_voltages_v: tuple[float, ...] = ()  # L1, L2, L3
     phase_powers_w: tuple[float, ...] = ()
     apparent_va: float | None = None  # a magnitude
+    details_age_s: float = 0.0  # how long before `at_s` those four were measured
 
 
 class BatteryReading(Struct, frozen=True):
@@ -63,6 +65,8 @@ class ArrayReading(Struct, frozen=True):
     state: str = ""  # such as "tracking", "limited" or "asleep"
     held_by: str | None = None  # a protection that holds the output down, in plain words
     battery_w: float = 0.0  # of a battery behind the same inverter; not part of `power_w`
+    phase_voltages_v: tuple[float, ...] = ()  # to neutral; one value for a single-phase device
+    details_age_s: float = 0.0  # how long before `at_s` the voltages were measured
 
 
 class Part(Protocol):
