@@ -31,10 +31,14 @@ class Decision(Struct, frozen=True):
 
     @property
     def allowance(self) -> Limit | None:
-        """The limit that the plan comes closest to."""
+        """The limit on export or generation that the plan comes closest to."""
         plan = self.plan
         planned_w = {"export": plan.export_w, "generation": plan.solar_w + plan.battery_w}
-        margins_w = {kind: each.power_w - planned_w[kind] for kind, each in self.allowances.items()}
+        margins_w = {
+            kind: each.power_w - planned_w[kind]
+            for kind, each in self.allowances.items()
+            if kind in planned_w
+        }
         return self.allowances[min(margins_w, key=margins_w.__getitem__)] if margins_w else None
 
 
@@ -117,9 +121,10 @@ class SiteCycle:
         )
         load_w = snapshot.known_demand_w if balance.load_w is None else balance.load_w
         offers_w, allowances = self._ask_sources(
-            snapshot, {"export": export_w, "generation": export_w + load_w}
+            snapshot, {"export": export_w, "generation": export_w + load_w, "import": -export_w}
         )
         limits_w = {kind: limit.power_w for kind, limit in allowances.items()}
+        limits_w.pop("import", None)
         plan = self._community.allot(limits_w.get("export"), limits_w.get("generation"))
         test_caps = self.cross_check.caps
         self._commands = self._dispatcher.dispatch(snapshot, balance, plan, limits_w, test_caps)

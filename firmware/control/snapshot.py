@@ -11,6 +11,11 @@ from firmware.config.site import SiteConfig
 from firmware.values.limits import LimitKind
 
 MAX_AGE_S = 5.0  # for all that the export loop and the battery act on
+# Seconds for which volts and phases are acted on. Less drops a meter that reads them every 5 s;
+# more lets a limit rest on a flow that has since changed.
+DETAILS_MAX_AGE_S = 12.0
+_LEAST_LIVE_V = 50.0  # an unwired phase picks up a little
+_PLAUSIBLE_V = (80.0, 330.0)  # to neutral, on any public supply from 100 to 277 V
 
 
 @dataclass
@@ -65,12 +70,39 @@ class Snapshot(Struct, frozen=True, kw_only=True):
         """Whether `battery` speaks for only some of them."""
         return self.battery is not None and None in self.batteries
 
+    @property
+    def grid_details(self) -> MeterReading | None:
+        """The grid meter's reading, if its volts and phases are fresh too."""
+        return self.grid if self.grid and self.grid.details_age_s <= DETAILS_MAX_AGE_S else None
+
+    @property
+    def phase_powers_w(self) -> tuple[float, ...]:
+        """The import on each phase, from L1 on. It is empty if unknown."""
+        return grid.phase_powers_w if (grid := self.grid_details) else ()
+
+    @property
+    def phase_voltages_v(self) -> tuple[float, ...]:
+        """The volts on each phase, from the grid meter or else the inverters; empty if unknown.
+
+        A single-phase device gives one value, whichever phase it is on. An unwired phase is 0.
+        """
+        if grid := self.grid_details:
+            volts = _plausible_v(grid.phase_voltages_v or (grid.voltage_v or 0.0,))
+            if volts:
+                return volts
+        fresh = (each for each in self.arrays if each and each.details_age_s <= DETAILS_MAX_AGE_S)
+        inverters_v = [_plausible_v(each.phase_voltages_v) for each in fresh]
+        phases = max(map(len, inverters_v), default=0)
+        return tuple(map(max, zip(*(v for v in inverters_v if len(v) == phases), strict=True)))
+
     def is_metered(self, kind: LimitKind) -> bool:
         """Whether one meter shows the whole flow that a limit of this kind counts."""
-        return kind == "export" and self.grid is not None
+        return kind != "generation" and self.grid is not None
 
     def delivered_w(self, kind: LimitKind) -> float:
         """The flow that a limit of this kind counts. Owners' meters stand in for a grid meter."""
+        if kind == "import":
+            return -self.delivered_w("export")
         generation_w = self.known_solar_w + (self.battery.power_w if self.battery else 0.0)
         if kind == "generation":
             return generation_w
@@ -79,6 +111,15 @@ class Snapshot(Struct, frozen=True, kw_only=True):
         unsure = self.doubts.frozen_owners | self.doubts.late_owners
         meters = (meter for name, meter in self.owners.items() if name not in unsure)
         return generation_w - sum(meter.power_w for meter in meters if meter)
+
+
+def _plausible_v(phases_v: tuple[float, ...]) -> tuple[float, ...]:
+    """Return the volts up to the last live phase, or nothing if one cannot be a supply's."""
+    volts = [0.0 if each < _LEAST_LIVE_V else each for each in phases_v]
+    while volts and not volts[-1]:
+        volts.pop()
+    lowest_v, highest_v = _PLAUSIBLE_V
+    return tuple(volts) if all(lowest_v <= each <= highest_v for each in volts if each) else ()
 
 
 def grid_age_s(config: SiteConfig) -> float:

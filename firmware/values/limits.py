@@ -5,8 +5,8 @@ from typing import Literal, Protocol
 
 from msgspec import Struct
 
-LimitKind = Literal["export", "generation"]
-"""What a limit counts: the flow out through the grid meter, or the arrays' and battery's output."""
+LimitKind = Literal["export", "generation", "import"]
+"""What a limit counts: flow out through the grid meter, the site's own output, or flow in."""
 
 # Seconds from a limit's expiry to its fallback. Any longer, and with a price's lifetime and a slow
 # inverter the fallback would not hold within 15 s; any shorter is a step for the whole street.
@@ -46,7 +46,7 @@ class LimitSource(Protocol):
         *,
         offer_is_floor: bool = False,
     ) -> None:
-        """Hear what the site offered and delivered over a step that has ended."""
+        """Hear what the site offered and delivered over a step, both in the flow of its kind."""
 
 
 class FixedLimit(Struct, frozen=True):
