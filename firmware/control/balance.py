@@ -56,7 +56,7 @@ class Balancer:
         elif not inferred:
             # The rest is the lost battery's. Planning for it would feed one battery from another.
             smoothed_w = max(smoothed_w, 0.0)
-            if self._config.meters_every_owner and all(snapshot.owners.values()):
+            if snapshot.knows_every_demand:
                 smoothed_w = min(smoothed_w, self._common_w)
         if inferred:
             # What the homes use beyond the known sources is the lost array's.

@@ -23,7 +23,6 @@ class BatteryDispatcher:
     """A battery in its own mode steers the grid meter to zero. The others never pull against it."""
 
     def __init__(self, config: SiteConfig) -> None:
-        self._config = config
         self._batteries = config.batteries
         self._rated_w = sum(each.rated_w for each in self._batteries)
         self._yield = ProbeMargin(delay_s=0.0)  # so that it ends before the arrays are held for it
@@ -101,7 +100,7 @@ class BatteryDispatcher:
         if balance.load_w is None or balance.available_w is None:
             return None
         net_w = balance.load_w - balance.available_w
-        if None not in snapshot.batteries or self._config.meters_every_owner:
+        if None not in snapshot.batteries or snapshot.meters_every_owner:
             return net_w
         # A lost battery's flow looks like load or sun. If the others leave a little to the grid,
         # it takes that on, and step by step all that flowed between them.

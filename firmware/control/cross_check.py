@@ -98,6 +98,8 @@ class CrossCheck:
         }
         self._flat_meters = meters
         self._meters_every_owner = config.meters_every_owner
+        if self._grid and config.meter:
+            self._grid.signal.rating = ratings.grid_rating(config, config.meter)
         self._sources: list[PartCheck[Any]] = [*self._arrays, *self.batteries]
         self._parts: list[PartCheck[Any]] = [*self._sources, *self._flats.values()]
 
@@ -269,6 +271,7 @@ class CrossCheck:
             battery=combine(self._config.batteries, batteries, socs),
             grid=grid.signal.reading if grid and not grid.is_doubted else None,
             owners={name: flat.trusted for name, flat in self._flats.items()},
+            meters_every_owner=self._meters_every_owner,
             references={
                 name: None if reference.is_frozen else reference.reading
                 for name, reference in self._references.items()

@@ -112,7 +112,7 @@ class Dispatcher:
         unseen_w = self._unseen_battery_w(snapshot, kind)
         if not self._meter_lost(snapshot):
             return unseen_w
-        knows_load = self._config.meters_every_owner and all(snapshot.owners.values())
+        knows_load = snapshot.knows_every_demand
         discharge_w = sum(
             max(reading.power_w, 0.0)
             for index, reading in enumerate(snapshot.batteries)

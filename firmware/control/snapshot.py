@@ -54,6 +54,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     battery: BatteryReading | None = None  # all of them as one, which the cross-checks add
     grid: MeterReading | None = None
     owners: dict[str, MeterReading | None] = {}  # the flats' meters, by `FlatMeter.key`
+    meters_every_owner: bool = False  # by the site file as last read; the cross-checks add it
     references: dict[str, MeterReading | None] = {}
     doubts: Doubts = Doubts()
 
@@ -64,6 +65,11 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     @property
     def known_demand_w(self) -> float:
         return sum(meter.power_w for meter in self.owners.values() if meter)
+
+    @property
+    def knows_every_demand(self) -> bool:
+        """Whether `known_demand_w` leaves out only common use."""
+        return self.meters_every_owner and all(self.owners.values())
 
     @property
     def lacks_some_batteries(self) -> bool:

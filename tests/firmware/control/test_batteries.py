@@ -229,3 +229,23 @@ def test_a_reversed_grid_meter_beside_a_lost_one_does_not_run_the_other_away(own
     record = rehearsed(pieces, *events, revert_s=999, duration_s=220, **NIGHT)
     assert record.series["battery_w of big"].min() > -50
     assert not owners or "grid meter" in alarmed(record)
+
+
+@pytest.mark.parametrize("lost", ["small", "grid meter"])
+@pytest.mark.parametrize("order", [1, -1], ids=["b gets a meter", "b loses it"])
+def test_after_a_reload_of_the_owners_it_steers_as_after_a_restart(order, lost):
+    files = [(flat("a", 2), '[[owner]]\nname = "b"\n'), FLATS][::order]
+    before, after = (config_of(*SITE, export(1000), *owners) for owners in files)
+
+    def flows_w(first):
+        virtual, steady = steady_site(*SITE, *FLATS, sun_w_m2=100, load_w=1500, metering=LIVELY)
+        virtual._config = first
+        virtual.boot(None)
+        virtual.site.change_owners(after, virtual.site.parts.owner_meters)
+        virtual.run(30)
+        virtual.devices[lost].fault = PartFault("silent")
+        steady.load_w = 2500
+        virtual.run(30)
+        return [virtual.solar_w, *powers_w(virtual)]
+
+    assert flows_w(before) == pytest.approx(flows_w(after), abs=10)

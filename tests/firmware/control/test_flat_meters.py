@@ -47,3 +47,13 @@ def test_an_extra_meter_on_mqtt_needs_a_broker():
 def test_two_meters_may_not_come_to_one_name():
     with pytest.raises(FairsunError, match=r"two meters are called `b \(garage\)`"):
         config_of(inverter(), flat("b", 3, GARAGE), flat("b (garage)", 4))
+
+
+def test_the_grid_meters_rating_grows_with_the_owners_of_a_reload():
+    flats = [flat(f"flat-{unit}", unit) for unit in range(2, 14)]
+    virtual, _ = steady_site(inverter(), METER, *flats, sun_w_m2=0, load_w=4000)
+    everyone, virtual._config = virtual._config, config_of(inverter(), METER, flats[0])
+    virtual.boot(None)
+    virtual.site.change_owners(everyone, virtual.site.parts.owner_meters)
+    virtual.advance(1)
+    assert virtual.site.step().snapshot.grid.power_w == pytest.approx(48_000, rel=0.01)
