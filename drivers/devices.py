@@ -47,11 +47,19 @@ class ModbusDevices:
         *,
         urgent: bool = False,
         counters: bool = True,
+        reads_phases: bool = False,
     ) -> ModbusMeter:
-        """`urgent` is for a meter that control depends on: it goes first on a crowded line."""
+        """`urgent` is for a meter that control depends on: it goes first on a crowded line.
+
+        `reads_phases` is for a voltage, phase or kVA limit: they are read at least every 2 s.
+        """
         at = self._attach(name, address)
         role = _role(at, at.profile.meter, "a meter")
-        return self._add(ModbusMeter(at, role, invert=invert, urgent=urgent, counters=counters))
+        return self._add(
+            ModbusMeter(
+                at, role, invert=invert, urgent=urgent, counters=counters, reads_phases=reads_phases
+            )
+        )
 
     def battery(
         self,
@@ -75,7 +83,13 @@ class ModbusDevices:
         return self._add(battery)
 
     def inverter(
-        self, name: str, address: ModbusAddress, *, rated_w: float, fallback_w: float | None = None
+        self,
+        name: str,
+        address: ModbusAddress,
+        *,
+        rated_w: float,
+        fallback_w: float | None = None,
+        reads_phases: bool = False,
     ) -> ModbusInverter:
         at = self._attach(name, address)
         role = _role(at, at.profile.inverter, "an inverter")
@@ -87,6 +101,7 @@ class ModbusDevices:
                 self._found,
                 rated_w=rated_w,
                 fallback_w=fallback_w,
+                reads_phases=reads_phases,
             )
         )
 
@@ -152,8 +167,7 @@ class ModbusDevices:
                     "Devices on one line must agree."
                 )
         bus.link.timeout_s = max(bus.link.timeout_s, address.timeout_s)
-        bus.link.connect_pause_s = max(bus.link.connect_pause_s, profile.connect_pause_s)
-        bus.link.request_pause_s = max(bus.link.request_pause_s, profile.request_pause_s)
+        bus.link.keep_pauses(profile.connect_pause_s, profile.request_pause_s)
         self.buses = self.buses | {key: bus}  # another thread may be going through them
         return Attachment(name, address, profile, bus.link, bus.wake, self.clock)
 
@@ -185,10 +199,17 @@ def open_meter(
     bus: MessageBus | None,
     *,
     urgent: bool = False,
+    reads_phases: bool = False,
 ) -> Meter:
+    """`reads_phases` matters only on Modbus: other meters send their phases unasked."""
     if settings.modbus:
         return devices.meter(
-            name, settings.modbus, settings.invert, urgent=urgent, counters=settings.counters
+            name,
+            settings.modbus,
+            settings.invert,
+            urgent=urgent,
+            counters=settings.counters,
+            reads_phases=reads_phases,
         )
     if settings.p1 or settings.sml:
         return devices.utility_meter(name, settings, urgent=urgent)

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from drivers.meters.layouts import Found
 from drivers.meters.payload import Fields, numbers, terms
-from drivers.meters.settings import Direction, MeterSettings, MqttSource
+from drivers.meters.settings import SHELLY_GEN1, Direction, MeterSettings, MqttSource
 from drivers.modbus.meter import plausible_counter
 
 # In Wh. A counter that a message does not speak of is absent, and an unusable one is None.
@@ -15,7 +15,6 @@ Counters = dict[Direction, float | None]
 _KWH = 1000.0
 _ROUNDING_WH = 0.01  # a Shelly rounds each counter to a mWh, so their difference wavers
 _SHELLY_EM = re.compile(r"\b(em1?):(?=\d+(\.|$))")  # `em:0` has its counters in `emdata:0`
-_SHELLY_GEN1 = re.compile(r"(.*/emeter/\d+/)power")
 _POWER_PATH = re.compile(r"(.*\.)?([^.\d][^.]*)(\.\d+)?")  # parent, key, place in a list
 
 
@@ -26,6 +25,7 @@ def meter_topics(settings: MeterSettings) -> list[str]:
         if (source := channel.mqtt) and channel.counters:
             places = source.named_counters() or _gen1_counters(source)
             topics += [topic for topic, _ in places.values()] or map(_shelly_data, source.topics)
+    topics += settings.mqtt.detail_topics() if settings.mqtt else ()
     return list(dict.fromkeys(topics))
 
 
@@ -33,10 +33,16 @@ def channels(settings: MeterSettings) -> list[MeterSettings]:
     """Return a meter for each topic of the power. Counters on their own topic go with the first."""
     if (source := settings.mqtt) is None:
         return []
+    no_details = {
+        "phase_fields": (),
+        "phase_topics": (),
+        "voltage_fields": (),
+        "voltage_topics": (),
+    }
     return [
         replace(
             settings,
-            mqtt=replace(source, topic=topic),
+            mqtt=replace(source, topic=topic, **no_details),
             counters=settings.counters and not (index and source.energy_topic),
         )
         for index, topic in enumerate(source.topics)
@@ -128,7 +134,7 @@ def _shelly_data(topic_or_path: str) -> str:
 
 def _gen1_counters(source: MqttSource) -> dict[Direction, tuple[str, str]]:
     """The first Shelly EM and 3EM give each counter a topic, in Wh."""
-    if not (match := _SHELLY_GEN1.fullmatch(source.topics[0])):
+    if not (match := SHELLY_GEN1.fullmatch(source.topics[0])):
         return {}
     return {"import": (f"{match[1]}total", ""), "export": (f"{match[1]}total_returned", "")}
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from drivers.meters.payload import Fields, numbers, total
-from drivers.modbus.meter import Details, plausible_details
+from drivers.modbus.details import Details, plausible_details
 
 
 class Layout(NamedTuple):

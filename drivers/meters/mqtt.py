@@ -6,11 +6,12 @@ from msgspec.structs import replace
 
 from drivers.hal import Clock, Finding, Message, MessageBus, MeterReading
 from drivers.meters.counters import CounterReader, channels, meter_topics
+from drivers.meters.named_details import NamedDetails
 from drivers.meters.payload import read_fields
 from drivers.meters.power import PowerReader
 from drivers.meters.settings import Direction, MeterSettings
+from drivers.modbus.details import plausible_details
 from drivers.modbus.faults import Health, UnknownValueError
-from drivers.modbus.meter import plausible_details
 
 # Counters come as rarely as every five minutes. One kept for longer would say nothing was used.
 _COUNTER_MAX_AGE_S = 600.0
@@ -23,8 +24,13 @@ class MqttMeter:
         self.name = name
         self.place = settings.place
         self._channels = [_Channel(name, each, bus, clock) for each in channels(settings)]
+        self._details = NamedDetails(settings, bus, clock)
 
     def read(self) -> MeterReading | None:
+        reading = self._summed()
+        return reading and self._details.added_to(reading)
+
+    def _summed(self) -> MeterReading | None:
         readings = [reading for each in self._channels if (reading := each.reading)]
         if len(readings) < len(self._channels):
             return None

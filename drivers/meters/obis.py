@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from drivers.hal import MeterReading
+from drivers.modbus.details import MAX_METER_W, plausible_details
 from drivers.modbus.faults import UnknownValueError
-from drivers.modbus.meter import MAX_METER_W, plausible_counter, plausible_details
+from drivers.modbus.meter import plausible_counter
 
 # By the groups C, D and E of an electricity code: (1, 8, 0) is 1.8.0. In W, Wh, V and VA.
 Values = Mapping[tuple[int, int, int], float]

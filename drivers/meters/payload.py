@@ -12,9 +12,10 @@ Terms = list[tuple[int, str]]  # a sign and a path for each
 _MAX_PAYLOAD_BYTES = 16384
 _MAX_DEPTH = 6
 _QUANTITY = re.compile(
-    r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*\*?([kKmM]?[wW]h?)?\s*", re.ASCII
+    r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*\*?([kKmM]?(?:[wW]h?|VA?))?\s*", re.ASCII
 )
 _WATTS = {"mW": 1e-3, "W": 1.0, "w": 1.0, "kW": 1e3, "kw": 1e3, "KW": 1e3, "MW": 1e6}
+VOLT_AMPERES = {"VA": 1.0, "kVA": 1e3, "KVA": 1e3, "MVA": 1e6} | _WATTS
 _UNIT_KEYS = ("unit", "units", "Unit", "unit_of_measurement", "uom")
 
 
@@ -58,8 +59,11 @@ def total(field: str, fields: Fields) -> float | None:
     return sum(sign * sum(numbers(fields[path])) for sign, path in found)
 
 
-def watts_per_unit(path: str, fields: Fields) -> float | None:
+def watts_per_unit(
+    path: str, fields: Fields, known: dict[str, float] | None = None
+) -> float | None:
     """Return the unit of power that a message gives with a value, beside it, or in its key."""
+    known = known or _WATTS
     parent = path[: path.rfind(".") + 1]
     units = [
         _quantity(_parts(fields[path])[0])[1],
@@ -67,7 +71,7 @@ def watts_per_unit(path: str, fields: Fields) -> float | None:
         "kW" if path.lower().endswith("_kw") else "W" if path.lower().endswith("_w") else None,
         *(fields.get(parent + key) for key in _UNIT_KEYS),
     ]
-    return next((_WATTS[each] for each in units if isinstance(each, str) and each in _WATTS), None)
+    return next((known[each] for each in units if isinstance(each, str) and each in known), None)
 
 
 def numeric_paths(fields: Fields) -> list[str]:

@@ -5,8 +5,8 @@ import math
 from drivers.meters.layouts import Found, find_layouts
 from drivers.meters.payload import Fields, numbers, numeric_paths, terms, total, watts_per_unit
 from drivers.meters.settings import MqttSource
+from drivers.modbus.details import MAX_METER_W, Details
 from drivers.modbus.faults import UnknownValueError
-from drivers.modbus.meter import MAX_METER_W, Details
 
 _MOST_KEYS_LISTED = 24
 
@@ -88,7 +88,7 @@ class PowerReader:
         return "value" in fields and watts_per_unit("value", fields) is not None
 
     def _value_w(self, path: str, fields: Fields) -> float:
-        if str(fields[path]).lower().endswith("wh"):  # an energy, so the wrong field
+        if str(fields[path]).lower().endswith(("wh", "v", "va")):  # so the wrong field
             return math.nan
         return sum(numbers(fields[path])) * self._unit_w(path, fields)
 

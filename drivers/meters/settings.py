@@ -1,5 +1,6 @@
 """Where a meter's readings come from."""
 
+import re
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -8,7 +9,11 @@ from drivers.modbus.settings import ModbusAddress
 from drivers.settings import Settings
 
 Direction = Literal["import", "export"]
+Detail = Literal["phase", "voltage", "apparent"]
+Place = tuple[str, str]  # a topic, and a JSON path or sum in it, which is empty for a plain number
+SHELLY_GEN1 = re.compile(r"(.*/emeter/\d+/)power")
 _Topic = Annotated[str, Meta(min_length=1)]
+_ByPhase = Annotated[tuple[_Topic, ...], Meta(max_length=3)]
 
 
 class MqttSource(Settings, frozen=True, kw_only=True):
@@ -43,11 +48,32 @@ class MqttSource(Settings, frozen=True, kw_only=True):
         Annotated[float, Meta(gt=0)] | None,
         Meta(description="Wh for each unit of the counters named here: 1000 for kWh."),
     ] = None
+    phase_fields: Annotated[
+        _ByPhase, Meta(description="The JSON path or sum for each phase's power, from L1.")
+    ] = ()
+    phase_topics: Annotated[
+        _ByPhase, Meta(description="The topic of each phase's power, if it is not `topic`.")
+    ] = ()
+    voltage_fields: Annotated[
+        _ByPhase, Meta(description="The JSON path for each phase's volts to neutral, from L1.")
+    ] = ()
+    voltage_topics: Annotated[
+        _ByPhase, Meta(description="The topic of each phase's volts, if it is not `topic`.")
+    ] = ()
+    apparent_field: Annotated[
+        str | None, Meta(description="The JSON path or sum for the apparent power.")
+    ] = None
+    apparent_topic: Annotated[
+        str | None, Meta(description="The topic of the apparent power, if it is not `topic`.")
+    ] = None
 
     def __post_init__(self) -> None:
         others = [
             ("energy_topic", self.energy_topic or ""),
             ("export_topic", self.export_topic or ""),
+            ("apparent_topic", self.apparent_topic or ""),
+            *(("phase_topics", each) for each in self.phase_topics),
+            *(("voltage_topics", each) for each in self.voltage_topics),
         ]
         for name, topic in [*(("topic", each) for each in self.topics), *others]:
             if "+" in topic or "#" in topic or not topic.isprintable():
@@ -67,7 +93,11 @@ class MqttSource(Settings, frozen=True, kw_only=True):
             raise ValueError(
                 "`energy_scale` needs a counter. Set `import_field` or `energy_topic`."
             )
-        if len({(self.topics[0], self.field or ""), *named.values()}) <= len(named):
+        details = self.detail_places()
+        places = [(self.topics[0], self.field or ""), *named.values()]
+        places += details.get("voltage", []) + details.get("apparent", [])
+        phases = details.get("phase", [])  # a single phase's power is the whole
+        if len(set(places)) < len(places) or len(set(phases)) < len(phases):
             raise ValueError(
                 "two values would be read from the same place. Give each its own field or topic."
             )
@@ -87,6 +117,39 @@ class MqttSource(Settings, frozen=True, kw_only=True):
         if self.export_field or self.export_topic:
             named["export"] = self.export_topic or topic, self.export_field or ""
         return named
+
+    def detail_places(self) -> dict[Detail, list[Place]]:
+        """Where each phase's power and volts are, and the parts of the apparent power."""
+        voltage_topics = self.voltage_topics
+        # The first Shelly EM and 3EM give the volts a topic beside the power's.
+        shellies = [match for topic in self.topics if (match := SHELLY_GEN1.fullmatch(topic))]
+        if not (voltage_topics or self.voltage_fields) and len(shellies) == len(self.topics) <= 3:
+            voltage_topics = tuple(f"{match[1]}voltage" for match in shellies)
+        given: dict[Detail, tuple[tuple[str | None, ...], tuple[str | None, ...]]] = {
+            "phase": (self.phase_topics, self.phase_fields),
+            "voltage": (voltage_topics, self.voltage_fields),
+            "apparent": ((self.apparent_topic,), (self.apparent_field,)),
+        }
+        return {
+            detail: _places(detail, [*filter(None, topics)] or [*self.topics], fields)
+            for detail, (topics, fields) in given.items()
+            if any((*topics, *fields))
+        }
+
+    def detail_topics(self) -> list[str]:
+        return list({topic: None for each in self.detail_places().values() for topic, _ in each})
+
+
+def _places(detail: Detail, topics: list[str], fields: tuple[str | None, ...]) -> list[Place]:
+    """Pair topics with fields. A single one of either goes with each of the other."""
+    paths = [*filter(None, fields)] or [""]
+    if len(topics) > 3 and detail != "apparent":
+        raise ValueError(f"`{detail}_fields` is for up to three phases. Add `{detail}_topics`.")
+    if len(topics) == len(paths):
+        return list(zip(topics, paths, strict=True))
+    if 1 not in (len(topics), len(paths)):
+        raise ValueError(f"`{detail}_fields` must list one field, or one for each topic.")
+    return [(topic, path) for topic in topics for path in paths]
 
 
 class PortSettings(Settings, frozen=True, kw_only=True):

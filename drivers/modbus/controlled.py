@@ -28,10 +28,16 @@ class ControlledPart(ModbusPart):
     LONGEST_BACK_OFF_S = 4.0  # short, as a device that returns needs its setpoint at once
 
     def __init__(
-        self, at: Attachment, role: Role, controls: Sequence[Control], writer: RegisterWriter | None
+        self,
+        at: Attachment,
+        role: Role,
+        controls: Sequence[Control],
+        writer: RegisterWriter | None,
+        *,
+        reads_phases: bool = False,
     ) -> None:
         """With no `writer` it is a dry run."""
-        super().__init__(at, role, urgent=True)
+        super().__init__(at, role, urgent=True, reads_phases=reads_phases)
         self.applied_w: float | None = None  # the setpoint in force, if one has been written
         self.waits_until_steady = True  # before it spends a write to flash on a setpoint
         self._controls = [c for c in controls if is_affordable(at.profile, c, at.writes_per_day)]

@@ -42,6 +42,7 @@ class Device:
         self._models: dict[str, Model] = {}
         self._modules: dict[Model, dict[str, int]] = {}
         self._chosen: dict[Sums, Sums] = {}
+        self._fitted: list[Role] = []
         self.shown: dict[str, Value] = {}  # what its identity registers held
         self._proved_on: int | None = None  # the link's connection at that time
         self._lay_out(profile.registers)
@@ -83,7 +84,9 @@ class Device:
         )
 
     def failed_guard(self, role: Role) -> str | None:
-        """Return the first of the role's `valid_if` sums that is out of range."""
+        """Return a sum whose value says that the part is absent, or None if it is there."""
+        if role.fitted_if and not self._is_fitted(role):
+            return next(iter(role.fitted_if))
         guards = self.offers(tuple(role.valid_if))
         samples = self.read(named_in(guards))
         for total in guards:
@@ -166,6 +169,15 @@ class Device:
         else:
             single = self.profile.single_writes and function is None
             self._link.write(self._unit, min(words), list(words.values()), single=single)
+
+    def _is_fitted(self, role: Role) -> bool:
+        """One sign of the part is enough until the device is next identified."""
+        if role not in self._fitted:
+            signs = self.offers(tuple(role.fitted_if))
+            samples = self.read(named_in(signs))
+            if any(is_allowed(_add_up(each, samples), (role.fitted_if[each],)) for each in signs):
+                self._fitted.append(role)
+        return role in self._fitted
 
     def _read_identity(self) -> Identity | None:
         """Ask only as far as needed, as some models stay silent for another's registers."""

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from drivers.hal import LONGEST_SAFE_REVERT_S, ArrayReading, Finding
 from drivers.modbus.battery import ModbusBattery
 from drivers.modbus.controlled import FLASH_DEAD_BAND, ControlledPart
+from drivers.modbus.details import SELDOM, DetailPoller, phase_volts_to_neutral
 from drivers.modbus.device import Device
 from drivers.modbus.export_limit import ExportLimit
 from drivers.modbus.faults import RefusedError, UnknownValueError
@@ -51,9 +52,10 @@ class ModbusInverter(ControlledPart):
         *,
         rated_w: float,
         fallback_w: float | None,
+        reads_phases: bool,
     ) -> None:
         """`fallback_w` is None for a site with no limit of its own."""
-        super().__init__(at, role, at.profile.inverter_control, writer)
+        super().__init__(at, role, at.profile.inverter_control, writer, reads_phases=reads_phases)
         self._role = role
         self.rated_w = rated_w
         self._takes_over = fallback_w is not None
@@ -71,6 +73,7 @@ class ModbusInverter(ControlledPart):
         self._history_at_s = at.clock()
         self._is_near_limit = True
         self._battery: ModbusBattery | None = None
+        self._volts = DetailPoller(role.phase_volts, SELDOM, at.clock, for_control=reads_phases)
         self._reading: ArrayReading | None = None
 
     def read(self) -> ArrayReading | None:
@@ -141,8 +144,16 @@ class ModbusInverter(ControlledPart):
             self._battery.prefer_own_mode(is_held_by_budget, has_surplus=power_w >= output_w > 0)
         state = "limited" if is_limited else "tracking" if power_w > 0 else "asleep"
         held_by = "its own limit" if is_limited and limit_w == self._ceiling_w else None
+        self._volts.poll(device, at_s)
         self._reading = ArrayReading(
-            at_s, power_w, energy_wh=energy_wh, state=state, held_by=held_by, battery_w=battery_w
+            at_s,
+            power_w,
+            energy_wh=energy_wh,
+            state=state,
+            held_by=held_by,
+            battery_w=battery_w,
+            phase_voltages_v=phase_volts_to_neutral(self._volts.values),
+            details_age_s=self._volts.age_s,
         )
         return f"{power_w:.0f} W"
 

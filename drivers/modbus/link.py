@@ -71,6 +71,11 @@ class Link:
     def is_open(self) -> bool:
         return self._client is not None
 
+    def keep_pauses(self, connect_pause_s: float, request_pause_s: float) -> None:
+        """Rest at least this long from now on, as every device on the line must get its rest."""
+        self.connect_pause_s = max(self.connect_pause_s, connect_pause_s)
+        self.request_pause_s = max(self.request_pause_s, request_pause_s)
+
     def read(self, unit: int, table: Table, address: int, count: int) -> list[int]:
         kind = (
             pdu.ReadInputRegistersRequest if table == "input" else pdu.ReadHoldingRegistersRequest

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from drivers.hal import Clock, Finding
 from drivers.modbus import sunspec
+from drivers.modbus.details import CONTROL_PERIOD_S
 from drivers.modbus.device import Device
 from drivers.modbus.faults import (
     DeviceError,
@@ -46,7 +47,7 @@ class ModbusPart(ABC):
 
     LONGEST_BACK_OFF_S: ClassVar[float] = 30.0  # between tries; each blocks the line for a timeout
 
-    def __init__(self, at: Attachment, role: Role, *, urgent: bool) -> None:
+    def __init__(self, at: Attachment, role: Role, *, urgent: bool, reads_phases: bool) -> None:
         self.name = at.name
         self.at = at
         self.urgent = urgent  # control depends on it, so it goes first on a crowded line
@@ -56,6 +57,7 @@ class ModbusPart(ABC):
         # Equal for the roles of one physical device, which may each have their own unit ID.
         self.enclosure = (at.link, at.profile, self.unit - usual_unit, at.address.index)
         self.due_s = -math.inf
+        self._period_s = min(at.address.poll_s, CONTROL_PERIOD_S if reads_phases else math.inf)
         self._declared = role
         self._is_sunspec = at.profile.is_sunspec(role)
         self._clock = at.clock
@@ -95,7 +97,7 @@ class ModbusPart(ABC):
             self._failures = 0
         if is_due:
             # On a common grid of times, so that different devices are sampled together.
-            period_s = self.at.address.poll_s
+            period_s = self._period_s
             self.due_s = (math.floor(self._clock() / period_s + 1e-6) + 1) * period_s
 
     def probe(self) -> list[Finding]:

@@ -42,11 +42,12 @@ class Role(Settings, frozen=True, kw_only=True):
     unit: Unit | None = None
     count: Annotated[int, Meta(ge=1, le=16)] = 1  # how many `index` can choose from, by `stride`
     valid_if: dict[str, tuple[float, float]] = {}  # noqa: RUF012
+    fitted_if: dict[str, tuple[float, float]] = {}  # noqa: RUF012
     read_only: str | None = None  # why it takes no commands
     limitations: tuple[str, ...] = ()
 
     def registers(self) -> Iterator[str]:
-        yield from named_in(self.valid_if)
+        yield from named_in((*self.valid_if, *self.fitted_if))
         for field in self.__struct_fields__:
             if field.startswith("phase_"):
                 yield from (name for sums in getattr(self, field) for name in named_in(sums))
@@ -67,6 +68,7 @@ class InverterRole(Role, frozen=True, kw_only=True):
     energy_wh: Sums = ()
     grid_w: Sums = ()
     includes_battery: bool = False
+    phase_volts: Annotated[tuple[Sums, ...], Meta(max_length=3)] = ()
 
 
 class BatteryRole(Role, frozen=True, kw_only=True):

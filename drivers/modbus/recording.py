@@ -13,7 +13,6 @@ from drivers.modbus.link import MAX_REGISTERS, Link, Table
 from drivers.modbus.profile import shipped
 from drivers.modbus.registers import Register
 from drivers.modbus.saved_map import UnitMap
-from drivers.modbus.scan import keep_pauses
 from drivers.modbus.settings import ModbusAddress
 from drivers.modbus.sunspec import COMMON_MODEL, Model
 
@@ -52,7 +51,8 @@ class _Recorder:
 
     def record(self, found: Sequence[Found], extra: Ranges) -> UnitMap:
         if found:
-            keep_pauses(self._link, shipped(found[0].profile))
+            profile = shipped(found[0].profile)
+            self._link.keep_pauses(profile.connect_pause_s, profile.request_pause_s)
         models = sunspec.discover(self._link, self._unit) if found and found[0].models else []
         self._record_models(models)
         for each in found:

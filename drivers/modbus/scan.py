@@ -165,7 +165,7 @@ class _Scanner:
         usual = link.timeout_s, link.connect_pause_s, link.request_pause_s
         for name in sorted(names, key=lambda name: _strictness(shipped(name)), reverse=True):
             profile = shipped(name)
-            keep_pauses(link, profile)
+            link.keep_pauses(profile.connect_pause_s, profile.request_pause_s)
             if is_brief and not profile.connect_pause_s:
                 link.timeout_s *= _SILENT_UNIT_WAIT
             try:
@@ -175,15 +175,9 @@ class _Scanner:
                 if is_brief:
                     link.close()  # a connection keeps the timeout that it was opened with
             if is_match:
-                keep_pauses(link, profile)
+                link.keep_pauses(profile.connect_pause_s, profile.request_pause_s)
                 return name
         return None
-
-
-def keep_pauses(link: Link, profile: Profile) -> None:
-    """Make the link rest at least as long as the profile asks."""
-    link.connect_pause_s = max(link.connect_pause_s, profile.connect_pause_s)
-    link.request_pause_s = max(link.request_pause_s, profile.request_pause_s)
 
 
 def _matches(device: Device, *, has_models: bool) -> bool:

@@ -2,7 +2,7 @@
 
 import struct
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from hal_sim.physics.battery import BatteryModel
@@ -25,6 +25,11 @@ class Plant:
     battery: BatteryModel | None = None
     inverter: InverterModel | None = None
     meter_w: Callable[[], float] | None = None  # positive is import
+    phase_volts: Callable[[], Sequence[float]] | None = None  # L1, L2 and L3, to neutral
+
+    @property
+    def volts(self) -> Sequence[float]:
+        return self.phase_volts() if self.phase_volts else (230.0, 231.0, 232.0)
 
     @property
     def battery_w(self) -> float:
@@ -55,6 +60,11 @@ class Registers(dict[int, int]):
         data = struct.pack(f">{code}", value)
         words = struct.unpack(f">{len(data) // 2}H", data)
         self.update(enumerate(words[::-1] if form[0] == "<" else words, address))
+
+    def put_volts(self, addresses: Iterable[int], volts: Iterable[float]) -> None:
+        """Put a phase at each address, in the tenths of a volt that every maker uses."""
+        for address, each in zip(addresses, volts, strict=False):
+            self.put(address, "H", 10 * each)
 
     def value(self, address: int, form: str) -> float:
         code = form[-1]

@@ -31,7 +31,7 @@ class GoodWe(SimulatedDevice):
         registers.put(35139, "i", -plant.grid_w)
         registers.put(35191, "I", plant.solar_wh / 100)
         for phase, share in enumerate((0.5, 0.3, 0.2)):
-            registers.put(35121 + 5 * phase, "H", 2300 + 10 * phase)
+            registers.put(35121 + 5 * phase, "H", 10 * plant.volts[phase])
             registers.put(36005 + phase, "h", -plant.grid_w * share)
         if plant.meter_w:
             registers[36004] = 1

@@ -23,6 +23,7 @@ class Growatt(SimulatedDevice):
 
     def measure(self) -> None:
         self.input.put(35, "i", 10 * self.plant.solar_w)
+        self._show_line_volts()
         self.input.put(55, "I", self.plant.solar_wh / 100)
 
     def written(self, addresses: range) -> None:
@@ -32,6 +33,9 @@ class Growatt(SimulatedDevice):
     def act(self) -> None:
         self.confine_battery(-math.inf, math.inf)
         self.limit_output(min(self.holding[_ACTIVE_RATE], 100))
+
+    def _show_line_volts(self) -> None:
+        self.input.put_volts((38, 42, 46), (math.sqrt(3) * each for each in self.plant.volts))
 
     def _show_both_ways(self, positive_at: int, negative_at: int, power_w: float) -> None:
         self.input.put(positive_at, "I", 10 * max(power_w, 0))
@@ -53,6 +57,7 @@ class GrowattMin(Growatt):
         plant = self.plant
         self.input.put(3001, "I", 10 * plant.solar_w)
         self.input.put(3023, "i", 10 * (plant.solar_w + plant.battery_w))
+        self.input.put_volts((3026,), plant.volts)
         self.input.put(3051, "I", plant.solar_wh / 100)
         self.input.put(3053, "I", plant.solar_wh / 100)
 
@@ -76,6 +81,7 @@ class GrowattSph(Growatt):
 
     def measure(self) -> None:
         self.input.put(1, "I", 10 * self.plant.solar_w)
+        self._show_line_volts()
         self.input.put(91, "I", self.plant.solar_wh / 100)
         self._show_both_ways(1021, 1029, self.plant.grid_w)
         self._show_counters(1046, 1050)

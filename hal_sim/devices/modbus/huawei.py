@@ -33,6 +33,8 @@ class Huawei(SimulatedDevice):
     def measure(self) -> None:
         plant, registers = self.plant, self.holding
         registers.put(32064, "i", plant.solar_w)
+        registers.put_volts((32066, 32067, 32068), (math.sqrt(3) * each for each in plant.volts))
+        registers.put_volts((32069, 32070, 32071), plant.volts)
         registers.put(32080, "i", plant.solar_w + plant.battery_w)
         registers.put(32106, "I", plant.solar_wh / 10)
         if plant.meter_w:
@@ -41,7 +43,7 @@ class Huawei(SimulatedDevice):
             registers.put(37119, "i", self.export_wh / 10)
             registers.put(37121, "i", self.import_wh / 10)
             for phase, share in enumerate((0.5, 0.3, 0.2)):
-                registers.put(37101 + 2 * phase, "i", 2300 + 10 * phase)
+                registers.put(37101 + 2 * phase, "i", 10 * plant.volts[phase])
                 registers.put(37132 + 2 * phase, "i", -plant.grid_w * share)
         if plant.battery:
             registers[37762] = 2

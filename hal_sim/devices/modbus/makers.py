@@ -16,7 +16,7 @@ class Sdm120(SimulatedDevice):
     def measure(self) -> None:
         power_w = self.plant.grid_w
         for phase in range(self.PHASES):
-            self.input.put(0x00 + 2 * phase, "f", 230.0)
+            self.input.put(0x00 + 2 * phase, "f", self.plant.volts[phase])
             self.input.put(0x06 + 2 * phase, "f", abs(power_w) / 230 / self.PHASES)
             self.input.put(0x0C + 2 * phase, "f", power_w / self.PHASES)
             self.input.put(0x12 + 2 * phase, "f", abs(power_w) / self.PHASES)
@@ -82,8 +82,8 @@ class SungrowSh(SimulatedDevice):
         plant = self.plant
         self._show(5017, "<I", plant.solar_w)
         self._show(5214, "<i", plant.battery_w)
-        for phase in range(3):
-            self._show(5019 + phase, "H", 2300)
+        for phase, volts in enumerate(plant.volts):
+            self._show(5019 + phase, "H", 10 * volts)
             self._show(5603 + 2 * phase, "<i", plant.grid_w / 3)
         self._show(13034, "<i", plant.solar_w + plant.battery_w)
         self._show(13003, "<I", plant.solar_wh / 100)
@@ -124,6 +124,7 @@ class Deye(SimulatedDevice):
     BATTERY_W, GRID_CHARGE_A, TIMER = 190, 230, 248
     PANEL_SHARES: tuple[float, ...] = (0.5, 0.3, 0.2)
     TYPE, RATED, MOST_EXPORT_W = 3, 16, 245
+    GRID_V: tuple[int, ...] = (150,)
     VOLTS, VOLT_STEP, WATT_STEP = 51.2, 0.01, 1
     _SLOT_S = 4 * 3600
 
@@ -142,6 +143,7 @@ class Deye(SimulatedDevice):
     def measure(self) -> None:
         plant, registers = self.plant, self.holding
         registers.put(self.GRID_HZ, "H", 5000)
+        registers.put_volts(self.GRID_V, plant.volts)
         registers.put(self.GRID_W, "h", self._grid_w / self._grid_step_w)
         for address, share in enumerate(self.PANEL_SHARES, self.PANELS_W):
             registers.put(address, "H", plant.solar_w * share / self.WATT_STEP)
@@ -187,6 +189,7 @@ class DeyeThreePhase(Deye):
     BATTERY_V, GRID_HZ, GRID_W, PANELS_W, PANELS_KWH = 587, 609, 625, 672, 534
     BATTERY_W, GRID_CHARGE_A, TIMER = 590, 128, 146
     PANEL_SHARES = (0.4, 0.3, 0.2, 0.1)
+    GRID_V = (598, 599, 600)
     TYPE, RATED, MOST_EXPORT_W = 5, 20, 143
 
     def measure(self) -> None:

@@ -21,6 +21,7 @@ class SolaxX3(SimulatedDevice):
 
     SERIAL = b"H34A10I0000001"
     OUTPUT_AT: tuple[int, ...] = (0x6C, 0x70, 0x74)
+    VOLTS_AT: tuple[int, ...] = (0x6A, 0x6E, 0x72)
     FEED_IN_AT: tuple[int, ...] = (0x82, 0x84, 0x86)
 
     def power_on(self) -> None:
@@ -36,6 +37,7 @@ class SolaxX3(SimulatedDevice):
         show(0x0A, "H", plant.solar_w * 0.6)
         show(0x0B, "H", plant.solar_w * 0.4)
         show(0x94, "<I", plant.solar_wh / 100)
+        self.input.put_volts(self.VOLTS_AT, plant.volts)
         for address in self.OUTPUT_AT:
             show(address, "h", (plant.solar_w + plant.battery_w) / len(self.OUTPUT_AT))
         if plant.battery:
@@ -74,4 +76,5 @@ class SolaxX3(SimulatedDevice):
 class SolaxX1(SolaxX3):
     SERIAL = b"H4502AI0000001"
     OUTPUT_AT = (0x02,)
+    VOLTS_AT = (0x00,)
     FEED_IN_AT = ()

@@ -29,6 +29,7 @@ class Solis(SimulatedDevice):
     def measure(self) -> None:
         self.input.put(3005 - 1, "I", self.plant.solar_w)
         self.input.put(3009 - 1, "I", self.plant.solar_wh // 1000)
+        self.input.put_volts((3036 - 1,), self.plant.volts)
         _show_meter(self, -1)
 
     def written(self, addresses: range) -> None:
@@ -50,6 +51,7 @@ class SolisHybrid(SimulatedDevice):
         plant = self.plant
         self.input.put(33029, "I", plant.solar_wh // 1000)
         self.input.put(33057, "I", plant.solar_w)
+        self.input.put_volts((33073,), plant.volts)
         self.input.put(33079, "i", plant.solar_w + plant.battery_w)
         _show_meter(self, 30000)
         if battery := plant.battery:

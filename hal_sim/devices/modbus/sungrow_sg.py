@@ -21,6 +21,7 @@ class SungrowSg(SimulatedDevice):
     def measure(self) -> None:
         plant = self.plant
         self._show(5004, "<I", plant.solar_wh // 1000)
+        self.input.put_volts((5019 - 1, 5020 - 1, 5021 - 1), plant.volts)
         self._show(5031, "<I", plant.solar_w)
         self._show(5144, "<I", plant.solar_wh / 100)
         self._show(5083, "<i", plant.grid_w if plant.meter_w else 0x7FFFFFFF)

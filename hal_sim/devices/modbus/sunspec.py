@@ -71,31 +71,36 @@ class SunSpecDevice(SimulatedDevice):
     def measure(self) -> None:
         plant = self.plant
         output_w, grid_w = plant.solar_w + plant.battery_w, plant.grid_w * self.METER_SIGN
+        mean_and_phases_v = (sum(plant.volts) / 3, *plant.volts)
         for model in self.models:
             if 101 <= model <= 103:
                 self.put_scaled(model, 15, {14: output_w})
+                self.put_scaled(model, 13, dict(enumerate(plant.volts[: model - 100], 10)))
                 self.put(model, 24, "I", plant.solar_wh)
                 self.put(model, 38, "H", 4 if output_w else 2)
             elif 111 <= model <= 113:
                 self.put(model, 22, "f", output_w)
+                for phase, volts in enumerate(plant.volts[: model - 110]):
+                    self.put(model, 16 + 2 * phase, "f", volts)
                 self.put(model, 32, "f", plant.solar_wh)
                 self.put(model, 48, "H", 4 if output_w else 2)
             elif 201 <= model <= 204:
                 self.put_scaled(model, 22, {18: grid_w} | dict.fromkeys((19, 20, 21), grid_w / 3))
-                self.put_scaled(model, 15, dict.fromkeys(range(7, 11), 230.0))
+                self.put_scaled(model, 15, dict(enumerate(mean_and_phases_v, 7)))
                 self.put_scaled(model, 27, {23: abs(grid_w)})
                 self.put(model, 38, "I", self.export_wh)
                 self.put(model, 46, "I", self.import_wh)
             elif 211 <= model <= 213:
                 self.put(model, 28, "f", grid_w)
                 self.put(model, 36, "f", abs(grid_w))
-                for offset in (10, 12, 14, 16):
-                    self.put(model, offset, "f", 230.0)
+                for offset, volts in zip((10, 12, 14, 16), mean_and_phases_v, strict=True):
+                    self.put(model, offset, "f", volts)
                 for offset in (30, 32, 34):
                     self.put(model, offset, "f", grid_w / 3)
                 self.put(model, 60, "f", self.export_wh)
                 self.put(model, 68, "f", self.import_wh)
         self.put_scaled(701, 116, {10: output_w})
+        self.put_scaled(701, 114, dict(zip((16, 47, 70, 93), mean_and_phases_v, strict=True)))
         self.put(701, 19, "Q", plant.solar_wh)
         if plant.battery:
             self.put_scaled(802, 63, {47: plant.battery_w})

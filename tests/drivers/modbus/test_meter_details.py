@@ -3,9 +3,9 @@
 import pytest
 from msgspec.structs import replace
 
+from drivers.modbus.details import plausible_details
 from drivers.modbus.device import Device
 from drivers.modbus.faults import NoReplyError
-from drivers.modbus.meter import plausible_details
 from tests.drivers.modbus.rig import METER
 
 # Input registers, by the SDM630's manual.

@@ -76,6 +76,18 @@ def test_a_failed_request_for_counters_does_not_cost_the_power(rig, monkeypatch)
     assert (meter.read().power_w, meter.read().import_wh) == (3000, None)
 
 
+@pytest.mark.parametrize("kind", [kind for kind in KINDS[:-1] if shipped(kind).meter.fitted_if])
+def test_a_counter_that_shows_a_meter_to_be_fitted_is_not_read_at_every_poll(rig, kind):
+    meter = rig.meter(kind)
+    rig.run(2)
+    device, asked = rig.sim.devices[METER], []
+    read = device.read
+    device.read = lambda function, addresses: asked.extend(addresses) or read(function, addresses)
+    rig.run(20)
+    assert meter.read().at_s == rig.now_s - 1
+    assert shipped(kind).registers["import_wh"].address not in asked
+
+
 def test_a_meters_counters_can_be_ignored(rig):
     rig.serve(METER, "sunspec", meter_w=rig.grid_w)
     settings = MeterSettings(modbus=rig.address(METER, "sunspec"), counters=False)

@@ -28,7 +28,9 @@ meter_w W, meter_out_wh TotWhExp, meter_in_wh TotWhImp,
 common_model ID, maker Mn,
 der_capacity_wh WHRtg, bank_capacity_wh WHRtg, der_in_wh TotWhAbs, battery_w DCW,
 panels_wh OutWh, panels_w OutPw, meter_v PhV, meter_v1 PhVphA, meter_v2 PhVphB, meter_v3 PhVphC,
-meter_w1 WphA, meter_w2 WphB, meter_w3 WphC, meter_va VA
+meter_w1 WphA, meter_w2 WphB, meter_w3 WphC, meter_va VA,
+ac_v1 PhVphA, ac_v2 PhVphB, ac_v3 PhVphC, ac_v_single PPVphAB,
+der_v LNV, der_v1 VL1, der_v2 VL2, der_v3 VL3
 """
 TYPES = {"int16": "s16", "int32": "s32", "uint32": "u32", "uint64": "u64", "float32": "f32"}
 TYPES |= {"acc32": "acc32", "uint16": "u16", "enum16": "u16", "bitfield16": "u16", "string": "text"}
