@@ -6,6 +6,10 @@ from msgspec import Struct
 
 from drivers.hal import Finding
 
+Quantity = Literal["export", "import", "voltage"]
+Unit = Literal["W", "VA", "V"]
+LimitState = Literal["slack", "binding", "over", "blind"]
+
 
 class FollowerStatus(Struct, frozen=True):
     constraint: str | None  # None at a site that only gossips
@@ -17,6 +21,21 @@ class FollowerStatus(Struct, frozen=True):
     energy_fraction: float | None  # exported over offered, in this billing window
     fair_fraction: float | None  # what that would be if no site were behind
     dropped: dict[str, int]  # refused messages, by reason
+    import_allowance_w: float | None = None
+    import_source: str | None = None
+
+
+class LimitStatus(Struct, frozen=True):
+    """One of a constraint's limits."""
+
+    quantity: Quantity
+    phase: int | None  # 1 to 3; None is all together
+    unit: Unit
+    value: float | None  # negative while power flows the other way
+    limit: float | None
+    price: float
+    share: float | None  # the part of its rating that a site may use; None holds nobody back
+    state: LimitState
 
 
 class ConstraintStatus(Struct, frozen=True):
@@ -27,7 +46,8 @@ class ConstraintStatus(Struct, frozen=True):
     export_w: float | None  # flow towards the wider grid; negative while it imports
     price: float  # its own part of the sum
     sensor_age_s: float | None
-    state: Literal["slack", "binding", "over", "blind"]
+    state: LimitState  # the gravest of its limits'
+    limits: list[LimitStatus] = []
 
 
 class SiteShare(Struct, frozen=True):
