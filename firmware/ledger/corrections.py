@@ -89,8 +89,7 @@ def undo(editor: SlotEditor, number: int, signature: Signature) -> Correction:
         if corrections[key].kind in ("meter", "reading"):
             counts = after.entry.counts
             registers |= {name for name in counts if counts[name] != before.entry.counts.get(name)}
-    for register in registers:  # the daemon may have gone on from the corrected value
-        realign(editor, register, starts[0], starts[-1])
+    realign(editor, registers, starts[0], starts[-1])  # the daemon may have gone on from them
     renew_anchors(editor, registers)
     undone = replace(corrections[key], undone=signature)
     db.execute("UPDATE corrections SET value = ? WHERE made_ms = ?", (pack(undone), key))

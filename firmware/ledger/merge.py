@@ -50,10 +50,9 @@ def merge(source: SlotEditor, target: SlotEditor, bookkeeper: Bookkeeper) -> int
             *_join_counters(target, bookkeeper),
         ]
         first_s, last_s = min(seams_s), max(seams_s)
-        registers = sorted({key[0] for key in target.meters.spans(first_s, last_s + SLOT_S)})
-        for register in registers:
-            realign(target, register, first_s, last_s)
-        renew_anchors(target, set(registers) - target.journal.anchors.keys())
+        registers = {key[0] for key in target.meters.spans(first_s, last_s + SLOT_S)}
+        realign(target, registers, first_s, last_s)
+        renew_anchors(target, registers - target.journal.anchors.keys())
     target.db.executemany("DELETE FROM corrections WHERE made_ms = ?", [(key,) for key in undone])
     repair.copy_records(source.db, target.db, target.zone)
     return len(taken)

@@ -41,7 +41,7 @@ def enter_reading(
         )
     for stretch in editor.meters.stretches(register, last_s, at_s):
         _check(editor, stretch, most_w)
-    realign(editor, register, last_s, at_s)
+    realign(editor, [register], last_s, at_s)
     renew_anchors(editor, [register])
 
 

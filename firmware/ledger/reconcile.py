@@ -71,9 +71,8 @@ class Reconciler:
     def settle(self, slot_s: int, counts: Counts) -> None:
         """Book what the counters say, up to their values in the counts last followed."""
         readings = {register: count.reading for register, count in counts.items() if count.reading}
-        marks = {}
         for of_flats in True, False:  # an estimate of the grid's flow moves with the flats'
-            true_up = TrueUp(self._editor)
+            true_up, marks = TrueUp(self._editor), {}
             unbooked_uwh = {
                 register: self._anchors[register][0].unbooked_uwh(reading)
                 for register, reading in readings.items()
@@ -87,11 +86,12 @@ class Reconciler:
                 value = _Value(slot_s, register, readings[register], net_uwh[meter_of(register)])
                 if mark := self._take(true_up, value):
                     marks[register] = mark
+            # The marks come first, as they tell which silences a counter has ended.
+            if marks and (slot := self._editor.get(slot_s)):
+                marked = {name: mark(slot.entry.counts[name]) for name, mark in marks.items()}
+                entry = replace(slot.entry, counts=slot.entry.counts | marked)
+                self._editor.put(replace(slot, entry=entry))
             true_up.apply()
-        if marks and (slot := self._editor.get(slot_s)):
-            marked = {name: mark(slot.entry.counts[name]) for name, mark in marks.items()}
-            entry = replace(slot.entry, counts=slot.entry.counts | marked)
-            self._editor.put(replace(slot, entry=entry))
 
     def _take(self, true_up: TrueUp, value: _Value) -> Callable[[Count], Count] | None:
         """Plan a value's true-up, and return what marks its slot; None if it is not accepted."""
@@ -112,6 +112,7 @@ class Reconciler:
         closed_uwh = None if base is anchors[0] else anchors[0].expected_uwh - base.ahead_uwh
         anchors[:] = [anchor_at(slot_s, accepted)]
         since_uwh = anchors[0].expected_uwh - base.counter_uwh
+        since_uwh -= true_up.planned_in(slot_s).get(register, 0)  # not yet in the slot's count
 
         def mark(count: Count) -> Count:
             if closed_uwh is not None:

@@ -35,7 +35,7 @@ def restate(entry: Entry, changes_uwh: Mapping[str, int]) -> Entry:
             metered_uwh[count.account] += sign_of(register) * change_uwh
     site = site_flows(entry.accounts[SITE])
     load_uwh = metered_uwh.total()
-    if (grid := counts.get(GRID_IN)) and _is_fixed(entry, changes_uwh):
+    if (grid := counts.get(GRID_IN)) and is_grid_fixed(entry, changes_uwh):
         site.import_uwh += changes_uwh.get(GRID_IN, 0)
         site.export_uwh += changes_uwh.get(GRID_OUT, 0)
         load_uwh = changes_uwh.get(GRID_IN, 0) - changes_uwh.get(GRID_OUT, 0)
@@ -63,7 +63,7 @@ def restate(entry: Entry, changes_uwh: Mapping[str, int]) -> Entry:
     return Entry(accounts, entry.stored_uwh, counts)
 
 
-def _is_fixed(entry: Entry, changes_uwh: Mapping[str, int]) -> bool:
+def is_grid_fixed(entry: Entry, changes_uwh: Mapping[str, int]) -> bool:
     """Return whether the grid meter has a say in this slot."""
     booked_ms = entry.accounts[SITE][BOOKED_MS]
     return any(

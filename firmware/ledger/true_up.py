@@ -1,7 +1,8 @@
 """Placing in time the energy by which a counter differs from the books."""
 
 from collections import defaultdict
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Container, Sequence
+from operator import mul
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -19,6 +20,7 @@ from firmware.ledger.counts import (
 from firmware.ledger.editor import SlotEditor
 from firmware.ledger.entries import ESTIMATED_MS, SITE, Slot, site_flows
 from firmware.ledger.restate import restate
+from firmware.ledger.silences import Changes, fitted, more_common_uwh
 from firmware.values.flows import UWH_PER_WH
 from firmware.values.slots import SLOT_S
 from firmware.values.split import water_fill
@@ -30,6 +32,9 @@ DEAD_BAND_UWH = UWH_PER_WH
 _MEASURED_WEIGHT = 0.02
 # Added to each slot's weight, so that energy goes by time where nothing at all was booked.
 _LEAST_WEIGHT_UWH = UWH_PER_WH // 10
+# The error of a measured load against that of a flat's estimate, each as a part of itself. Less
+# bills a dead meter's flat for changes in common use; more bills its neighbours for its use.
+_MEASURED_ERROR = 0.03
 
 
 class Unexplained(Struct):
@@ -47,8 +52,8 @@ class TrueUp:
 
     def __init__(self, editor: SlotEditor) -> None:
         self._editor = editor
-        self._changes_uwh: dict[int, dict[str, int]] = defaultdict(dict)
-        self._after_reading_uwh: dict[int, dict[str, int]] = defaultdict(dict)
+        self._changes_uwh: Changes = defaultdict(dict)
+        self._after_reading_uwh: Changes = defaultdict(dict)
         self._unexplained: dict[int, Unexplained] = {}
 
     def plan(self, register: str, first_s: int, last_s: int, change_uwh: int) -> int:
@@ -59,6 +64,9 @@ class TrueUp:
         rows = list(self._editor.meters.between(first_s, last_s + SLOT_S, register))
         is_more_use = change_uwh > 0 and is_flat(register) and sign_of(register) > 0
         weights = [self._weight(slot_s, count, is_more_use) for slot_s, _, count in rows]
+        if not is_flat(register) and len(rows) > 1:
+            slots = [self._unexplained_at(slot_s) for slot_s, _, _ in rows]
+            weights = list(map(mul, weights, _load_variances(slots)))
         booked_uwh = [count.booked_uwh for _, _, count in rows]
         begins_with = rows[0][2].reading if rows and rows[0][0] == first_s < last_s else None
         if begins_with:  # only what followed the reading is in question
@@ -73,6 +81,9 @@ class TrueUp:
             self._after_reading_uwh[first_s][register] = parts[0]
         return sum(parts)
 
+    def planned_in(self, slot_s: int) -> dict[str, int]:
+        return self._changes_uwh.get(slot_s, {})
+
     def unexplained_in(self, first_s: int, last_s: int) -> list[Unexplained]:
         return list(map(self._unexplained_at, self._editor.starts(first_s, last_s + SLOT_S)))
 
@@ -81,42 +92,21 @@ class TrueUp:
         if slot_s not in self._unexplained:
             self._unexplained[slot_s] = _unexplained(self._editor.get(slot_s))
         found = self._unexplained[slot_s]
-        planned_uwh = self._changes_uwh.get(slot_s, {}).items()
-        common_uwh = found.common_uwh + sum(
-            sign_of(name) * (-uwh if is_flat(name) else uwh) for name, uwh in planned_uwh
-        )
+        common_uwh = found.common_uwh + more_common_uwh(self.planned_in(slot_s))
         return replace(found, common_uwh=common_uwh)
 
     def apply(self) -> None:
         editor, moved_grid_s = self._editor, []
-        for slot_s, changes_uwh in sorted(self._changes_uwh.items()):
+        for slot_s, changes_uwh in sorted(fitted(editor, self._changes_uwh).items()):
             if slot := editor.get(slot_s):
-                entry = restate(
-                    slot.entry, changes_uwh | self._silent_flats_part(slot, changes_uwh)
-                )
+                entry, planned = restate(slot.entry, changes_uwh), self.planned_in(slot_s)
                 for register, after_uwh in self._after_reading_uwh.get(slot_s, {}).items():
                     entry.counts[register] = _further_ahead(entry.counts[register], after_uwh)
                 editor.put(replace(slot, entry=entry))
-                if self._follow_estimates(slot, entry.counts, changes_uwh) & {GRID_IN, GRID_OUT}:
+                if self._follow_estimates(slot, entry.counts, planned) & {GRID_IN, GRID_OUT}:
                     moved_grid_s.append(slot_s)
-        for register in (GRID_IN, GRID_OUT) if moved_grid_s else ():
-            realign(editor, register, moved_grid_s[0], moved_grid_s[-1])
-
-    def _silent_flats_part(self, slot: Slot, changes_uwh: dict[str, int]) -> dict[str, int]:
-        """Flats that are still only estimated share what the site's measured load leaves."""
-        counts, anchors = slot.entry.counts, self._editor.journal.anchors
-        silent = {
-            register: count.booked_uwh
-            for register, count in counts.items()
-            if 2 * count.estimated_ms > slot.booked_ms
-            and (is_flat(register) and sign_of(register) > 0 and register not in changes_uwh)
-            and all(anchor.slot_s < slot.start_s for anchor in anchors.get(register, ())[:1])
-        }
-        if not silent or GRID_IN not in counts or counts[GRID_IN].estimated_ms:
-            return {}
-        left_uwh = -sum(sign_of(name) * uwh for name, uwh in changes_uwh.items() if is_flat(name))
-        parts = _spread(left_uwh, list(silent.values()), list(silent.values()))
-        return dict(zip(silent, parts, strict=True))
+        if moved_grid_s:
+            realign(editor, (GRID_IN, GRID_OUT), moved_grid_s[0], moved_grid_s[-1])
 
     def _follow_estimates(self, before: Slot, counts: Counts, planned: Container[str]) -> set[str]:
         """Return the registers whose estimates moved along, and tell their anchors."""
@@ -136,13 +126,16 @@ class TrueUp:
         return doubt * (count.booked_uwh + missed_uwh + _LEAST_WEIGHT_UWH)
 
 
-def realign(editor: SlotEditor, register: str, first_s: int, last_s: int) -> None:
-    """Make the books meet a counter's values, over the stretches that touch these slots."""
-    true_up = TrueUp(editor)
-    for each in () if is_array(register) else editor.meters.stretches(register, first_s, last_s):
-        if abs(each.unbooked_uwh) > DEAD_BAND_UWH:
-            true_up.plan(register, each.anchor.slot_s, each.slot_s, each.unbooked_uwh)
-    true_up.apply()
+def realign(editor: SlotEditor, registers: Collection[str], first_s: int, last_s: int) -> None:
+    """Make the books meet these counters' values, over the stretches that touch these slots."""
+    for of_flats in True, False:
+        true_up = TrueUp(editor)
+        for register in sorted(registers):
+            if is_flat(register) == of_flats and not is_array(register):
+                for each in editor.meters.stretches(register, first_s, last_s):
+                    if abs(each.unbooked_uwh) > DEAD_BAND_UWH:
+                        true_up.plan(register, each.anchor.slot_s, each.slot_s, each.unbooked_uwh)
+        true_up.apply()
 
 
 def _spread(change_uwh: int, booked_uwh: list[int], weights: Sequence[float]) -> list[int]:
@@ -150,6 +143,17 @@ def _spread(change_uwh: int, booked_uwh: list[int], weights: Sequence[float]) ->
     if change_uwh > 0:
         return water_fill(change_uwh, [change_uwh] * len(weights), weights)
     return [-part for part in water_fill(-change_uwh, booked_uwh, weights)]
+
+
+def _load_variances(slots: Sequence[Unexplained]) -> list[float]:
+    """Return how unsure each slot's load is, for each uWh. Each kind of error lasts throughout."""
+    loads_uwh = [max(each.load_uwh, each.guessed_uwh, 1) for each in slots]
+    measured = _MEASURED_ERROR**2 * sum(loads_uwh)
+    guessed_uwh = sum(each.guessed_uwh for each in slots)
+    return [
+        measured + guessed_uwh * each.guessed_uwh / load_uwh
+        for each, load_uwh in zip(slots, loads_uwh, strict=True)
+    ]
 
 
 def _unexplained(slot: Slot | None) -> Unexplained:

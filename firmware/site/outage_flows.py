@@ -40,6 +40,7 @@ class Flows(Struct):
     flats_wh: dict[str, Floats]  # by `FlatMeter.key`
     common_wh: Floats
     battery_wh: Floats
+    stored_wh: Floats  # at the step's end, and negative below the reserve
     refused: set[str]  # registers whose counts the site's balance rules out
 
     @property
@@ -47,13 +48,16 @@ class Flows(Struct):
         return sum(self.flats_wh.values(), self.common_wh) - self.solar_wh - self.battery_wh
 
 
-def estimate_flows(config: SiteConfig, outage: Outage) -> Flows:
+def estimate_flows(
+    config: SiteConfig, outage: Outage, below_reserve_wh: tuple[float, float]
+) -> Flows:
     """A smooth profile misses the grid's import and export alike, so it is fitted to the counter.
 
     For less import, demand moves into the sun. For more, the battery does less, down to nothing
-    as in a power cut; then demand moves out of the sun.
+    as in a power cut; then demand moves out of the sun. `below_reserve_wh` is what the battery
+    lacked of its reserve at the start and at the end, which no owner's stored energy shows.
     """
-    model = _Model(config, outage)
+    model = _Model(config, outage, below_reserve_wh)
     flows = model.flows(1.0, 0.0)
     if (import_wh := model.counted_wh.get(GRID_IN)) is None:
         return flows
@@ -70,7 +74,9 @@ def estimate_flows(config: SiteConfig, outage: Outage) -> Flows:
 
 
 class _Model:
-    def __init__(self, config: SiteConfig, outage: Outage) -> None:
+    def __init__(
+        self, config: SiteConfig, outage: Outage, below_reserve_wh: tuple[float, float]
+    ) -> None:
         self._config, self._outage = config, outage
         length_s = outage.end_s - outage.start_s
         self._slots_s, parts = zip(*slot_overlaps(outage.start_s, length_s), strict=True)
@@ -85,8 +91,9 @@ class _Model:
             name: self._usual(name) for name in (COMMON, *(i for i, _ in self._flats.values()))
         }
         self._arrays = [array_register(array.name) for array in config.array]
-        self._stored_wh = sum(outage.stored_uwh.values()) / UWH_PER_WH
-        self._stored_at_end_wh = outage.stored_at_end_uwh / UWH_PER_WH
+        self._stored_wh = sum(outage.stored_uwh.values()) / UWH_PER_WH - below_reserve_wh[0]
+        self._reported_at_end_wh = outage.stored_at_end_uwh / UWH_PER_WH - below_reserve_wh[1]
+        self._stored_at_end_wh = self._reported_at_end_wh
         self._battery_wh = self._stored_wh - self._stored_at_end_wh  # its sum; losses come later
         self._refused = self._refuse_the_impossible()
 
@@ -103,11 +110,11 @@ class _Model:
                 for key, (inward, outward) in self._flats.items()
             }
             common = _scaled(self._usual_wh[COMMON] * favour, common_wh)
-            battery = self._own_mode(sum(flats.values(), common) - solar, activity)
+            battery, stored = self._own_mode(sum(flats.values(), common) - solar, activity)
             self._battery_wh = float(battery.sum())
         starts_s = [max(slot_s, self._outage.start_s) for slot_s in self._slots_s]
         lengths_s = (self._hours * 3600).tolist()
-        return Flows(starts_s, lengths_s, solar, flats, common, battery, self._refused)
+        return Flows(starts_s, lengths_s, solar, flats, common, battery, stored, self._refused)
 
     def _refine_final_charge(self) -> None:
         """Where every meter counted, they show the battery's part more finely than it does."""
@@ -115,12 +122,9 @@ class _Model:
         is_all_counted = {GRID_IN, GRID_OUT, *self._arrays, *inward} <= self.counted_wh.keys()
         if battery and is_all_counted and (inward or COMMON in self._outage.usual_w):
             spare_wh = self._totals_wh()[2] - float(self._usual_wh[COMMON].sum())
-            reported_wh, error_wh = (
-                self._outage.stored_at_end_uwh / UWH_PER_WH,
-                _SOC_ERROR * battery.capacity_wh,
-            )
+            reported_wh, error_wh = self._reported_at_end_wh, _SOC_ERROR * battery.capacity_wh
             bounds_wh = (
-                max(reported_wh - error_wh, 0),
+                max(reported_wh - error_wh, -battery.capacity_wh * battery.reserve),
                 min(reported_wh + error_wh, _usable_wh(battery)),
             )
             final_wh = float(np.clip(self._stored_at_end_wh + spare_wh, *bounds_wh))
@@ -158,9 +162,8 @@ class _Model:
     def _refuse_the_impossible(self) -> set[str]:
         """If more left than came in, drop the counters that most exceed their habit."""
         counted, refused, battery = self.counted_wh, set(), self._config.battery
-        reserve_wh = (
-            battery.capacity_wh * battery.reserve if battery else 0.0
-        )  # its own mode uses it
+        # After a restore, nothing tells how much of its reserve the battery gave.
+        reserve_wh = battery.capacity_wh * battery.reserve if battery else 0.0
         while {GRID_IN, GRID_OUT, *self._arrays} <= counted.keys():
             uses = [inward for inward, _ in self._flats.values() if inward in counted]
             error_wh = _ROUNDING_WH + reserve_wh + METER_ERROR * sum(counted.values())
@@ -171,22 +174,22 @@ class _Model:
             del counted[worst]
         return refused
 
-    def _own_mode(self, deficit_wh: Floats, activity: float) -> Floats:
-        """Return self-consumption, within what lets the battery end with the charge it had."""
+    def _own_mode(self, deficit_wh: Floats, activity: float) -> tuple[Floats, Floats]:
+        """Return self-consumption and the energy it leaves stored, which must end as it did."""
         if (battery := self._config.battery) is None:
-            return np.zeros_like(deficit_wh)
+            return np.zeros_like(deficit_wh), np.zeros_like(deficit_wh)
         efficiency, hours = battery.efficiency, self._hours
         most_in_wh, most_out_wh = battery.max_charge_w * hours, battery.max_discharge_w * hours
         wanted_wh = np.clip(deficit_wh, -most_in_wh, most_out_wh)
         rises_wh = np.where(
             wanted_wh > 0, -wanted_wh / efficiency, -wanted_wh * efficiency
         ).tolist()
-        capacity_wh = _usable_wh(battery)
+        least_wh, most_wh = min(self._stored_wh, self._stored_at_end_wh, 0.0), _usable_wh(battery)
         bounds_wh = [(self._stored_at_end_wh, self._stored_at_end_wh)]
         for rise_wh in reversed(rises_wh):
             low_wh, high_wh = bounds_wh[-1]
             bounds_wh.append(
-                (max(low_wh - max(rise_wh, 0), 0), min(high_wh - min(rise_wh, 0), capacity_wh))
+                (max(low_wh - max(rise_wh, 0), least_wh), min(high_wh - min(rise_wh, 0), most_wh))
             )
         low_wh, high_wh = bounds_wh.pop()
         levels_wh = [min(max(self._stored_wh, low_wh), high_wh)]
@@ -195,7 +198,7 @@ class _Model:
         # What its own mode cannot explain, such as charging from the grid, goes evenly.
         changes_wh = np.diff(levels_wh) + _scaled(hours, levels_wh[0] - self._stored_wh)
         flows_wh = np.where(changes_wh < 0, -changes_wh * efficiency, -changes_wh / efficiency)
-        return np.asarray(np.clip(flows_wh, -most_in_wh, most_out_wh))
+        return np.clip(flows_wh, -most_in_wh, most_out_wh), self._stored_wh + np.cumsum(changes_wh)
 
     def _usual(self, name: str) -> Floats:
         """Return a register's usual energy in each step; its mean, until a day has been seen."""

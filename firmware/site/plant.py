@@ -54,6 +54,17 @@ class SitePlant:
         self.config = config
         self.owners: Sequence[OwnerStatus] = ()
         self._tariff = tariff
+        self._below_reserve_wh: list[float] = []  # as the last run ended, then as this one began
+
+    def note_charge(self, socs: Sequence[float | None]) -> None:
+        """Take the batteries' states of charge: first as they were saved, then as they are read."""
+        if not self._below_reserve_wh or (len(self._below_reserve_wh) == 1 and None not in socs):
+            lacks_wh = (
+                each.capacity_wh * max(each.reserve - soc, 0.0)
+                for each, soc in zip(self.config.batteries, socs, strict=True)
+                if soc is not None
+            )
+            self._below_reserve_wh.append(sum(lacks_wh))
 
     def most_w(self, register: str) -> float:
         return most_w(self.config, register)
@@ -61,14 +72,16 @@ class SitePlant:
     def replay(self, outage: Outage) -> Iterator[Span]:
         """Settle each quarter-hour as the cycle would have, with its own owners and shares."""
         config = self.config
-        flows, community = estimate_flows(config, outage), self._community(config)
+        noted_wh, battery = self._below_reserve_wh or [0.0], config.battery
+        flows = estimate_flows(config, outage, (noted_wh[0], noted_wh[-1]))
+        community = self._community(config)
         community.set_stored(outage.stored_uwh)
         meters = {GRID_METER, *map(meter_name, config.flat_meters)}
         grid_wh = flows.grid_wh
         counted_uwh = [outage.counted_uwh.get(array_register(a.name), 0) + 1 for a in config.array]
         array_shares = [uwh / sum(counted_uwh) for uwh in counted_uwh]
         for step, (start_s, step_s) in enumerate(zip(flows.start_s, flows.length_s, strict=True)):
-            per_h = 3600 / step_s
+            per_h, stored_wh = 3600 / step_s, float(flows.stored_wh[step])
             solar_w, battery_w = flows.solar_wh[step] * per_h, flows.battery_wh[step] * per_h
             measured = Measured(
                 elapsed_s=step_s,
@@ -77,6 +90,7 @@ class SitePlant:
                 demands_w={key: float(wh[step] * per_h) for key, wh in flows.flats_wh.items()},
                 grid_w=float(grid_wh[step] * per_h),
                 battery_w=float(battery_w),
+                soc=battery.reserve + stored_wh / battery.capacity_wh if battery else None,
             )
             community.request(_conditions(start_s, measured))
             community.allot()

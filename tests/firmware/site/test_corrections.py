@@ -323,3 +323,18 @@ def test_a_move_that_takes_in_the_slot_being_booked_leaves_sound_books(tmp_path)
     correct(building, "move", "--from", "a", "--to", "b", "--period", "2026-06")
     building.run(HOUR, step_s=300)
     assert building.demands_kwh()["a"] == pytest.approx(1, abs=0.002)
+
+
+@pytest.mark.parametrize("battery", ["", BATTERY + "reserve = 0\n"])
+def test_a_fitters_readings_in_an_outage_with_a_move_leave_no_common_use(tmp_path, battery):
+    building = Building(tmp_path, *PLANT, battery, *MOVED, TARIFF, sun_w_m2=500)
+    building.fit_used_meter("a", 5000)
+    building.run(6 * HOUR)
+    building.stop_for(18 * HOUR)
+    building.meter("a").exchange(0)
+    building.homes[0].load_w = 3000
+    building.outage(18 * HOUR)
+    building.run(HOUR)
+    values = "--old-kwh", 5024, "--new-kwh", 0
+    correct(building, "meter", "--meter", "c", "--at", "2026-06-15", *values)
+    assert building.demands_kwh() == pytest.approx({"a": 24, "b": 43, "c": 57}, abs=0.1)

@@ -218,3 +218,18 @@ def test_a_site_that_never_exports_needs_no_export_counter(tmp_path):
     building.outage(10 * HOUR)
     building.run(HOUR)
     assert building.demands_kwh() == pytest.approx({"a": 57, "b": 35}, abs=0.01)
+
+
+def test_what_the_battery_gave_from_its_reserve_and_took_back_is_no_common_use(tmp_path):
+    reserve = "reserve = 0.5\n[sim]\nbattery_soc = 0.6\n"
+    building = Building(tmp_path, *SITE, BATTERY, reserve, loads_w=(300, 700), sun_w_m2=400)
+    building.run(HOUR)
+    building.outage(4 * HOUR)
+    building.run(HOUR)
+    assert building.virtual.world.battery.soc < 0.2
+    assert building.demands_kwh() == pytest.approx({"a": 1.8, "b": 4.2}, abs=0.1)
+    building.outage(5 * HOUR)
+    building.run(HOUR)
+    assert building.demands_kwh() == pytest.approx({"a": 3.6, "b": 8.4}, abs=0.15)
+    usable_wh = building.virtual.world.battery.stored_wh - 5000
+    assert sum(building.stored_wh().values()) == pytest.approx(usable_wh, abs=150)

@@ -10,10 +10,9 @@ def test_three_weeks_of_measured_homes_come_through_every_kind_of_fault():
     assert float(result["owners_less_site"]) == 0
     assert abs(result["import_error_kwh"]) + abs(result["export_error_kwh"]) < 0.01
     errors_pct = sorted(abs(owner["kwh_error_pct"]) for owner in result["owners"])
-    # Up to three meters died or were replaced unread, so their gaps are only estimates.
+    # Three meters died or were replaced unread. Their gaps have the error of the site's balance.
     assert errors_pct[-4] < 0.1
-    assert errors_pct[-1] < 5
-    bill_errors_pct = sorted(abs(owner["bill_error_pct"]) for owner in result["owners"])
-    assert bill_errors_pct[-4] < 2  # a tenth of these weeks is an outage
-    assert bill_errors_pct[-1] < 5
+    assert errors_pct[-1] < 0.5
+    # A tenth of these weeks is an outage.
+    assert max(abs(owner["bill_error_pct"]) for owner in result["owners"]) < 2
     assert min(float(owner["least_gain"]) for owner in result["owners"]) >= 0
