@@ -67,6 +67,7 @@ class ArrayReading(Struct, frozen=True):
     battery_w: float = 0.0  # of a battery behind the same inverter; not part of `power_w`
     phase_voltages_v: tuple[float, ...] = ()  # to neutral; one value for a single-phase device
     details_age_s: float = 0.0  # how long before `at_s` the voltages were measured
+    spares_flash: bool = False  # it has too few writes left to undo a lower limit at once
 
 
 class Part(Protocol):

@@ -20,7 +20,7 @@ from drivers.modbus.export_limit import ExportLimit
 from drivers.modbus.faults import RefusedError, UnknownValueError
 from drivers.modbus.found_file import FoundFile, FoundLimit
 from drivers.modbus.found_limit import read_limit
-from drivers.modbus.limit_history import LimitHistory, write_cost_ws
+from drivers.modbus.limit_history import FREE_FRACTION, LimitHistory, write_cost_ws
 from drivers.modbus.part import Attachment
 from drivers.modbus.profile import InverterRole
 from drivers.modbus.scheme import Scheme
@@ -72,6 +72,7 @@ class ModbusInverter(ControlledPart):
         self._history = LimitHistory()
         self._history_at_s = at.clock()
         self._is_near_limit = True
+        self._is_kept_low = False  # a higher limit is allowed, but is not yet worth a write
         self._battery: ModbusBattery | None = None
         self._volts = DetailPoller(role.phase_volts, SELDOM, at.clock, for_control=reads_phases)
         self._reading: ArrayReading | None = None
@@ -136,14 +137,17 @@ class ModbusInverter(ControlledPart):
         limit_w = self._ceiling_w if self.applied_w is None else self.applied_w
         is_limited = limited_w >= limit_w - _AT_LIMIT_BAND * self.rated_w
         self._is_near_limit = limited_w >= _NEAR_LIMIT * limit_w - FLASH_DEAD_BAND * self.rated_w
+        wanted_w = min(self._handled_w or 0.0, self._ceiling_w)
+        is_held_by_budget = is_limited and limit_w < wanted_w - 1
         if self._battery:
             # While the write budget keeps the limit below the setpoint, the surplus is unknown.
             # The battery's own mode charges from it regardless.
-            wanted_w = min(self._handled_w or 0.0, self._ceiling_w)
-            is_held_by_budget = is_limited and limit_w < wanted_w - 1
             self._battery.prefer_own_mode(is_held_by_budget, has_surplus=power_w >= output_w > 0)
         state = "limited" if is_limited else "tracking" if power_w > 0 else "asleep"
         held_by = "its own limit" if is_limited and limit_w == self._ceiling_w else None
+        spares_flash = self._spent_fraction(device) > FREE_FRACTION
+        if is_limited and spares_flash and self._is_kept_low and not self.limits_export:
+            held_by = "the write budget of its flash"
         self._volts.poll(device, at_s)
         self._reading = ArrayReading(
             at_s,
@@ -154,8 +158,15 @@ class ModbusInverter(ControlledPart):
             battery_w=battery_w,
             phase_voltages_v=phase_volts_to_neutral(self._volts.values),
             details_age_s=self._volts.age_s,
+            spares_flash=spares_flash,
         )
         return f"{power_w:.0f} W"
+
+    def _spent_fraction(self, device: Device) -> float:
+        scheme, writer = self._scheme, self._writer
+        if not (scheme and writer and scheme.wears_flash):
+            return 0.0
+        return writer.spent_fraction(device, scheme.registers)
 
     def _find_scheme(self, device: Device) -> Scheme:
         """Also read the limit in force, while the registers are still as they were found."""
@@ -228,7 +239,8 @@ class ModbusInverter(ControlledPart):
         is_safer = self._is_ending or next_w <= applied_w
         if not self._apply(device, scheme, writer, next_w, bypasses_budget=is_safer):
             self._apply(device, scheme, writer, applied_w, bypasses_budget=True)
-        if self.applied_w != limit_w:
+        self._is_kept_low = self.applied_w != limit_w
+        if self._is_kept_low:
             state = f"kept at {self.applied_w:.0f} W to spare its flash"
         else:
             state = f"limited to {limit_w:.0f} W" if limit_w < math.inf else "not limited"
@@ -251,8 +263,7 @@ class ModbusInverter(ControlledPart):
         self._history.add(sure_w, elapsed_s if is_held_back else 0.0)
         if limit_w <= applied_w:
             return limit_w
-        spent = writer.spent_fraction(device, scheme.registers)
-        cost_ws = write_cost_ws(self.rated_w, writer.writes_per_day, spent)
+        cost_ws = write_cost_ws(self.rated_w, writer.writes_per_day, self._spent_fraction(device))
         best_w = applied_w
         for level_w, lasted_s in self._history.durations_s():
             if (level_w - applied_w) * lasted_s >= cost_ws:

@@ -11,7 +11,7 @@ from drivers.modbus.budget import DAY_S
 
 # The part of the budget that raises may spend at once. Smaller makes a fresh start slow; larger
 # leaves fewer writes for the rest of the day.
-_FREE_FRACTION = 0.4
+FREE_FRACTION = 0.4
 # What the budget's last write costs: this fraction of the rating, lost for the mean time between
 # writes. Smaller spends the budget on passing loads; larger is slow to follow a lasting one.
 _LAST_WRITE_COST = 0.1
@@ -25,7 +25,7 @@ _DIP_WEIGHT = 4
 
 def write_cost_ws(rated_w: float, writes_per_day: int, spent_fraction: float) -> float:
     """Return the energy, in watt-seconds, that a raise must be shown to gain."""
-    scarcity = max(spent_fraction - _FREE_FRACTION, 0.0) / (1 - _FREE_FRACTION)
+    scarcity = max(spent_fraction - FREE_FRACTION, 0.0) / (1 - FREE_FRACTION)
     return _LAST_WRITE_COST * rated_w * DAY_S / writes_per_day * scarcity**3
 
 

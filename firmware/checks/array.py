@@ -45,6 +45,10 @@ class ArrayCheck(PartCheck[ArrayReading]):
         return self._is_over.is_on or self._over_unmoved_s >= self._settle_s + DISAGREEMENT_S
 
     @property
+    def spares_flash(self) -> bool:
+        return self.signal.reading is not None and self.signal.reading.spares_flash
+
+    @property
     def is_untested_pause(self) -> bool:
         """Whether it rests at its limit, as a stuck reading would, and is not known to do so."""
         reading = self.signal.reading
@@ -120,7 +124,8 @@ class ArrayCheck(PartCheck[ArrayReading]):
             is_stage = reading.available_w is not None or reading.state == "fault"
             return (is_expected and not self._zero_doubted_for_s) or is_stage
         self._last_power_w, self._zero_doubted_for_s = power_w, 0.0
-        if highest_w == math.inf and reading.state == "limited":  # by a limit of its own
+        # By a limit of its own, or by one that it keeps below the one sent, to spare its flash.
+        if reading.state == "limited" and (highest_w == math.inf or reading.spares_flash):
             return True
         lowest_w, highest_w = min(lowest_w, self._rated_w), min(highest_w, self._rated_w)
         tolerance_w = self._tolerance_w(highest_w)

@@ -235,6 +235,7 @@ class CrossCheck:
             battery=mode,
             battery_vouches=any(each.has_room_in_own_mode for each in batteries),
             array_has_paused=any(each.is_untested_pause for each in self._arrays),
+            array_spares_flash=any(each.spares_flash for each in self._arrays),
             residual=self._bounded_residual(flows),
         )
 

@@ -162,19 +162,25 @@ class GridMeterCheck:
         if self._doubt == "stuck" and not can_test and now.battery_vouches and not now.flows.grid_w:
             self._trust()
         is_pause_a_risk = now.export_limit_w is not None or self.signal.is_frozen
-        is_due = self._schedule.is_due(
+        reason = self._schedule.reason(
             step_s,
             now,
             unchanged_s=self.signal.unchanged_s if is_pause_a_risk else 0.0,
+            has_paused=self.signal.has_paused,
             doubted=self.is_doubted,
             sign_is_known=self._sign.fits_only_as_read.is_on,
             step_w=self._watch.step_w,
         )
-        is_due &= not (self._test or self._is_vouched_for(now))
+        is_due = reason is not None and not (self._test or self._is_vouched_for(now))
+        cuttable = now.cuttable
+        if reason == "precaution" and now.array_spares_flash:
+            cuttable = cuttable._replace(solar_w=None)
+            if cuttable.total_w < 2 * self._watch.step_w:
+                return False
         if is_due and can_test:
-            step_w = min(self._watch.step_w, now.cuttable.total_w / 2)
+            step_w = min(self._watch.step_w, cuttable.total_w / 2)
             self._test = StepTest(
-                now.flows, now.cuttable, step_w, self._settle_s + 1, doubt=_ANSWERS.get(self._doubt)
+                now.flows, cuttable, step_w, self._settle_s + 1, doubt=_ANSWERS.get(self._doubt)
             )
             self._stuck.battery_has_compensated = False
         return is_due and not can_test

@@ -60,4 +60,5 @@ class Witnesses(NamedTuple):
     battery: Literal["steered", "own mode", "silent"]
     battery_vouches: bool  # for a flow of zero, which it is keeping so by a meter of its own
     array_has_paused: bool
+    array_spares_flash: bool  # so a step of the solar may last until it has earned a write
     residual: BoundedResidual | None  # None while a misfit could be another part's fault

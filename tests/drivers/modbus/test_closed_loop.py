@@ -23,13 +23,18 @@ LIMITABLE = [name for name in MAKES if shipped(name).inverter_control]
 
 
 class Loop:
-    def __init__(self, rig, profile, *, dry_run=False, fallback_w=0, limit_w=0, ripple_w=1):
+    def __init__(
+        self, rig, profile, *, dry_run=False, fallback_w=0, limit_w=0, ripple_w=1, battery=True
+    ):
         """With no ripple in the load the meter never changes, and gets test steps."""
         self.ripple_w = ripple_w
         self.rig = rig
         self.bench = DeviceBench(rig.sim, profile, sun_w=6000, load_w=2000, owners=0)
         head = f'name = "a"\nhal = "real"\nexport = {{ {limit_w=}, {fallback_w=} }}\n'
-        lines = site_lines(self.bench.parts()).replace(" }", ", timeout_s = 5 }")
+        if not battery:
+            self.bench.battery.max_charge_w = self.bench.battery.max_discharge_w = 0
+        parts = [part for part in self.bench.parts() if battery or part.role != "battery"]
+        lines = site_lines(parts).replace(" }", ", timeout_s = 5 }")
         config = parse_settings(head + lines, SiteConfig, source="site.toml")
         tariff = load_tariff(config.tariff, config.zone)
         rig.crash(dry_run)
