@@ -92,7 +92,10 @@ class Device:
         for total in guards:
             value = _add_up(total, samples)
             unknown = [name for name in named_in([total]) if samples[name].value is None]
-            is_excused = unknown and all(self.registers[name].optional for name in unknown)
+            # A register that the device does not have at all says nothing of the part.
+            is_excused = unknown and all(
+                self.registers[name].optional or samples[name].words is None for name in unknown
+            )
             if not (is_excused or is_allowed(value, (role.valid_if[total],))):
                 return total
         return None
@@ -217,7 +220,7 @@ class Device:
         if register.sign and value is not None:
             direction = samples.get(register.sign.register, Sample()).value
             sign = -1 if is_allowed(direction, register.sign.negative) else 1
-            value = None if direction is None else sign * abs(value)
+            value = None if direction is None and value else sign * abs(value)
         return Sample(sample.words, step, value)
 
     def _is_swapped(self, name: str) -> bool:

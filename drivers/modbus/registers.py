@@ -109,7 +109,8 @@ class Register(Settings, frozen=True, kw_only=True):
         if self.type == "text" or first * self.repeat != list(words):
             return None
         if self.mask:
-            return round((first[0] & self.mask) // _lowest_bit(self.mask) * step, 9)
+            field = (first[0] & self.mask) // _lowest_bit(self.mask)
+            return None if field in (self.missing or ()) else round(field * step, 9)
         code, sunspec_missing, lowest, highest = _KINDS[self.type]
         data = struct.pack(f">{len(first)}H", *(first[::-1] if low_word_first else first))
         (raw,) = struct.unpack(f">{code}", data)

@@ -181,20 +181,23 @@ class _Scanner:
 
 
 def _matches(device: Device, *, has_models: bool) -> bool:
-    """Both the profile's identity and its `identify` ranges must hold, where they apply."""
+    """Without an identity, every `identify` range must hold. With one, they only bear it out."""
     profile = device.profile
     has_identity = any(known.match.keys() <= device.registers.keys() for known in profile.identity)
     ranges = {} if has_models else profile.identify
     with suppress(NoReplyError):
-        if has_identity:
-            device.identify()
-            if device.identity is None:
-                return False
-        return bool(has_identity or ranges) and all(
-            name in device.registers and is_allowed(device.read([name])[name].value, (bounds,))
-            for name, bounds in ranges.items()
-        )
+        if not has_identity:
+            return bool(ranges) and all(_vote(device, *each) > 0 for each in ranges.items())
+        device.identify()
+        if device.identity:
+            return not ranges or sum(_vote(device, *each) for each in ranges.items()) > 0
     return False
+
+
+def _vote(device: Device, name: str, bounds: tuple[float, float]) -> int:
+    """Return 1 for a value in range, -1 for one outside it, and 0 for none or for zero."""
+    value = device.read([name])[name].value if name in device.registers else None
+    return 0 if not value else 1 if is_allowed(value, (bounds,)) else -1
 
 
 def _strictness(profile: Profile) -> tuple[int, int]:
