@@ -6,11 +6,13 @@ from datetime import tzinfo
 
 from msgspec import Struct
 
-from firmware.ledger.counts import Anchor, Stretch, is_array, stretches
+from firmware.ledger.counts import Anchor, Stretch, is_array, meter_of, stretches
 from firmware.ledger.database import Connection
 from firmware.ledger.days import ALL_TIME, in_words
+from firmware.ledger.entries import BOOKED_MS
 from firmware.ledger.journal import Journal
 from firmware.ledger.meter_rows import CountRow, MeterRows
+from firmware.ledger.tables import sum_slots
 from firmware.values.flows import UWH_PER_KWH, UWH_PER_WH
 from firmware.values.slots import SLOT_S
 
@@ -18,6 +20,8 @@ from firmware.values.slots import SLOT_S
 _TOLERANCE_UWH = 20 * UWH_PER_WH
 # More than this, booked beyond a counter's last value, is no longer the counter's rounding.
 _UNCONFIRMED_UWH = 2 * UWH_PER_KWH
+# By this much the times of a slot's accounts may differ, from dividing steps between slots.
+_ROUNDING_MS = 10
 
 
 class MeterTotal(Struct):
@@ -33,7 +37,7 @@ class Audit(Struct):
 
 
 def audit_counters(db: Connection, journal: Journal, zone: tzinfo) -> Audit:
-    audit, anchors = Audit(warnings=list(_unlike_their_meters(db, zone))), dict[str, Anchor]()
+    audit, anchors = Audit(list(_unlike_their_meters(db, journal, zone))), dict[str, Anchor]()
     irregular = _irregular_slots(db, journal)
 
     def rows() -> Iterator[CountRow]:
@@ -73,26 +77,36 @@ def audit_counters(db: Connection, journal: Journal, zone: tzinfo) -> Audit:
     return audit
 
 
-def _unlike_their_meters(db: Connection, zone: tzinfo) -> Iterator[str]:
-    """Only a warning, as a meter that came or went within a slot cannot always be told."""
-    metered = "FROM meter_slots WHERE account = flows.account AND register NOT LIKE 'array %'"
-    meters = f"SELECT COUNT(*) {metered} AND register LIKE '% in' AND start_s = flows.start_s"
+def _unlike_their_meters(db: Connection, journal: Journal, zone: tzinfo) -> Iterator[str]:
+    """Statements are made from the flows, so those must be what the meters' rows say."""
     query = f"""
         SELECT start_s, account, uwh - (
-            SELECT SUM(IIF(register LIKE '% out', -booked_uwh, booked_uwh))
-            {metered} AND start_s = flows.start_s
+            SELECT SUM(IIF(register LIKE '% out', -booked_uwh, booked_uwh)) FROM meter_slots
+            WHERE start_s = flows.start_s AND account = flows.account
+            AND register NOT LIKE 'array %'
         ) AS surplus_uwh
         FROM (
             SELECT start_s, account, import_uwh - export_uwh AS uwh FROM site_slots
             UNION ALL SELECT start_s, account, demand_uwh - common_uwh FROM owner_slots
         ) AS flows
         WHERE ABS(surplus_uwh) > {UWH_PER_WH}
-        AND ({meters} - {SLOT_S}) = ({meters}) AND ({meters}) = ({meters} + {SLOT_S})
-        AND start_s NOT IN (SELECT MAX(start_s) FROM revisions GROUP BY made_ms)
     """
+    meters = MeterRows(db, journal.slots)
     for start_s, account, surplus_uwh in db.execute(query):
-        whose, when = account or "the site", in_words(start_s, zone)
-        yield f"{when}: the flows of {whose} differ from its meters by {_kwh(surplus_uwh)}."
+        if not _changed_hands(db, meters, start_s):
+            whose, when = account or "the site", in_words(start_s, zone)
+            yield f"{when}: the flows of {whose} differ from its meters by {_kwh(surplus_uwh)}."
+
+
+def _changed_hands(db: Connection, meters: MeterRows, start_s: int) -> bool:
+    """Return whether owners or meters came or went in a slot, whose rows name only the last."""
+    before, within, after = (
+        {(meter_of(name), count.account) for _, name, count in meters.between(s, s + SLOT_S)}
+        for s in (start_s - SLOT_S, start_s, start_s + SLOT_S)
+    )
+    times_ms = {row[BOOKED_MS] for row in sum_slots(db, start_s, start_s + 1).accounts.values()}
+    is_shared = max(times_ms) - min(times_ms) > _ROUNDING_MS
+    return is_shared or before != within or bool(after and within - after)
 
 
 def _irregular_slots(db: Connection, journal: Journal) -> list[int]:

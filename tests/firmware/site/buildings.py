@@ -51,9 +51,14 @@ class Building:
 
     def reload(self, *pieces):
         self.write(*pieces)
-        config = self.virtual._config = load_site(self.site_file)
-        self.virtual.site.tariff.reconfigure(config.tariff)
-        self.virtual.site.change_owners(config, self.virtual.site.parts.owner_meters)
+        site, config = self.virtual.site, load_site(self.site_file)
+        before, meters = site.config.flat_meters, site.parts.owner_meters
+        by_place = {flat.settings.place: meters[key] for key, flat in before.items()}
+        self.virtual._config = config
+        site.tariff.reconfigure(config.tariff)
+        site.change_owners(
+            config, {key: by_place[flat.settings.place] for key, flat in config.flat_meters.items()}
+        )
 
     @property
     def books(self):

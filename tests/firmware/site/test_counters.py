@@ -183,11 +183,37 @@ def test_verify_holds_books_that_balance_against_the_counters(tmp_path):
 
         add_5_kwh("owner_slots", "demand_uwh", "draw_from_grid_uwh")
         add_5_kwh("site_slots", "load_uwh", "import_uwh")
-        assert "differ from its meters" in " ".join(verify(building.books).warnings)
+        assert "differ from its meters" in " ".join(verify(building.books).problems)
         add_5_kwh("meter_slots", "booked_uwh", where="register LIKE '% in'")
     assert "meter of a in counted 0.250 kWh, but 5.250 kWh" in " ".join(
         verify(building.books).problems
     )
+
+
+@pytest.mark.parametrize("slot", ["MIN(start_s) + 900", "MAX(start_s)"])
+def test_verify_fails_where_one_flats_energy_is_billed_to_another(tmp_path, slot):
+    building = Building(tmp_path, *SITE)
+    building.run(2 * HOUR)
+    with closing(sqlite3.connect(building.path, isolation_level=None)) as db:
+        moved = "IIF(account = 'a', 100000000, -100000000)"
+        db.execute(
+            f"UPDATE owner_slots SET demand_uwh = demand_uwh + {moved}, draw_from_grid_uwh = "
+            f"draw_from_grid_uwh + {moved} WHERE start_s = (SELECT {slot} FROM prices)"
+        )
+    assert "flows of a differ from its meters by 0.100" in " ".join(verify(building.books).problems)
+
+
+@pytest.mark.parametrize("stays", [True, False])
+def test_verify_passes_a_slot_in_which_a_meter_changed_hands(tmp_path, stays):
+    building = Building(tmp_path, *SITE, loads_w=(3000, 500))
+    building.run(HOUR + 120, step_s=120)
+    moved = flat("a", 1, "leaves = 2026-06-01"), flat("c", 1, "joins = 2026-06-01"), flat("b", 2)
+    building.reload(inverter(), METER, *moved, TARIFF)
+    building.run(360, step_s=120)
+    if not stays:
+        building.reload(*SITE)
+    building.run(HOUR, step_s=120)
+    assert sum(building.demands_kwh().values()) == pytest.approx(3.5 * 128 / 60, abs=0.01)
 
 
 @pytest.mark.parametrize("error_s", [-2 * HOUR, -20, 2 * HOUR, 400 * DAY])
