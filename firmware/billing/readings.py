@@ -3,6 +3,8 @@
 from collections import defaultdict
 from datetime import datetime
 
+from msgspec.structs import replace
+
 from firmware.billing.statement_values import MeterReadings
 from firmware.ledger.books import Books
 from firmware.ledger.counts import GRID_METER, Anchor, is_array, is_flat, sign_of
@@ -42,7 +44,26 @@ def meter_readings(books: Books, start_s: int, end_s: int) -> dict[str, list[Met
                 for number, (opening, closing) in enumerate(pairs)
                 if sign_of(register) > 0 or opening[1] != closing[1] or not is_flat(register)
             ]
+    for readings in found.values():
+        _join_renamed(readings)
     return found
+
+
+def _join_renamed(readings: list[MeterReadings]) -> None:
+    """A meter whose register got another name has a pair under each, which follow on."""
+    for later in sorted(readings, key=lambda each: each.opened):
+        joint = later.meter, later.direction, later.opening_kwh
+        for index, earlier in enumerate(readings):
+            is_before = earlier.opened < later.opened
+            if is_before and joint == (earlier.meter, earlier.direction, earlier.closing_kwh):
+                readings[index] = replace(
+                    earlier,
+                    closed=later.closed,
+                    closing_kwh=later.closing_kwh,
+                    closing_is_estimate=later.closing_is_estimate,
+                )
+                readings.remove(later)
+                break
 
 
 def _pairs(

@@ -35,6 +35,7 @@ from firmware.ledger.journal import (
 from firmware.ledger.outages import Outage, Plant
 from firmware.ledger.plausibility import is_discredited
 from firmware.ledger.reconcile import Reconciler
+from firmware.ledger.renames import Places, follow_renames, renamed_span
 from firmware.tariffs.tariff import Tariff
 
 _REPRICE_WITHIN_S = 35 * 86_400
@@ -49,6 +50,7 @@ class Sealed(Struct):
     utc_offset_s: float | None = None  # UTC less monotonic time; None while there is no date
     is_clock_set: bool = True  # or else the date is only the best guess
     seen: Counts = {}  # the whole run's, with each counter's last value
+    places: Places = {}  # of the flats' meters, as named in the last span
 
 
 class Booked(Struct, frozen=True):
@@ -64,6 +66,7 @@ class Bookkeeper:
         self.plant = plant  # without it, outages stay empty
         self._tariff = tariff
         self._zone = zone
+        self._renamed: dict[str, str] = {}  # registers, whose habits are under their old names
         self._run = 1 + secrets.randbits(62)
 
     def book(self, db: Connection, sealed: Sealed, lifetime: Accounts) -> Booked:
@@ -100,12 +103,14 @@ class Bookkeeper:
         if not (self.plant and anchors and 0 < end_s - start_s <= _LONGEST_OUTAGE_S):
             return ()
         values = outages.values_after(anchors, end_s - start_s, after)
+        usual_w = outages.usual_profiles(editor.db, start_s)
+        usual_w |= {new: usual_w[old] for old, new in self._renamed.items() if old in usual_w}
         return self.plant.replay(
             Outage(
                 start_s,
                 end_s,
                 outages.counted_uwh(values, end_s - start_s, self.plant.most_w),
-                outages.usual_profiles(editor.db, start_s),
+                usual_w,
                 {name: uwh for name, uwh in before.stored_uwh.items() if name != SITE},
                 sum(outages.stored_before(after).values()),
             )
@@ -127,6 +132,9 @@ class Bookkeeper:
 
     def _date(self, editor: SlotEditor, spans: list[Span], sealed: Sealed) -> None:
         journal = editor.journal
+        if sealed.places and (renamed := follow_renames(editor, sealed.places)):
+            spans = [renamed_span(span, renamed) for span in spans]
+            self._renamed |= renamed
         if journal.run != self._run:
             spans = self._resume(editor, _with_last_values(spans, sealed.seen), sealed.is_clock_set)
         self._add_spans(editor, spans)

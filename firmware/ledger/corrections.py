@@ -7,7 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from drivers.errors import FairsunError
-from firmware.ledger.counts import Count, Counts
+from firmware.ledger.counts import Count, Counts, meter_of
 from firmware.ledger.database import Connection
 from firmware.ledger.editor import SlotEditor
 from firmware.ledger.entries import Entry, Slot, add_accounts, columns_of, difference
@@ -128,6 +128,11 @@ def _undone(now: Entry, before: Entry, after: Entry) -> Entry:
     """Take a change out of a slot, in which more may have been booked since."""
     if now == after:
         return before
+    if before != after and set(map(meter_of, now.counts)) != set(map(meter_of, after.counts)):
+        raise FairsunError(
+            "A meter has since been added to those hours or got another name, so it cannot be "
+            "undone exactly. Make a new correction instead."
+        )
     accounts = add_accounts(now.accounts, difference(before.accounts, after.accounts))
     accounts = {name: row for name, row in accounts.items() if any(row)}
     for name, row in accounts.items():

@@ -33,6 +33,7 @@ from firmware.ledger.entries import SITE, Accounts, entry_of, owner_flows, site_
 from firmware.ledger.files import files_labelled
 from firmware.ledger.journal import Handover, read_all_state, read_journal, read_lifetime
 from firmware.ledger.outages import Plant
+from firmware.ledger.renames import Places
 from firmware.tariffs.tariff import Tariff
 from firmware.values.flows import UWH_PER_KWH, OwnerFlows, Settlement, SiteFlows
 
@@ -116,7 +117,12 @@ class Ledger:
         self._open = bounded(self._open, self._sealed.utc_offset_s or 0.0)
 
     def seal(
-        self, utc_offset_s: float | None, state: Mapping[str, bytes], *, is_clock_set: bool = True
+        self,
+        utc_offset_s: float | None,
+        state: Mapping[str, bytes],
+        *,
+        is_clock_set: bool = True,
+        places: Places | None = None,
     ) -> None:
         """Hand the next flush the steps so far, with the state that follows from just those.
 
@@ -126,7 +132,7 @@ class Ledger:
         with self._sealing:
             spans = bounded(self._sealed.spans + self._open, utc_offset_s or 0.0)
             state = {**self._sealed.state, **state}
-            self._sealed = Sealed(spans, state, utc_offset_s, is_clock_set, seen)
+            self._sealed = Sealed(spans, state, utc_offset_s, is_clock_set, seen, places or {})
             self._due = True
         self._open = []
 

@@ -17,6 +17,7 @@ from firmware.ledger.counts import (
     registers_of,
 )
 from firmware.ledger.entries import SITE
+from firmware.ledger.renames import Places, renamed_registers
 from firmware.owners.flats import meter_name
 from firmware.owners.primitives import uwh_per_w
 from firmware.values.flows import UWH_PER_WH, Settlement
@@ -47,6 +48,9 @@ class CounterWatch:
     """A coarse or slow counter is right just as it changes, so only then is its value noted."""
 
     def __init__(self) -> None:
+        self.places: Places = {}  # of the flats' meters, as the last counts name them
+        self._config: SiteConfig | None = None
+        self._last: Counts = {}
         self._noted_uwh: dict[str, int] = {}
         self._at_start: dict[str, Opening] = {}
 
@@ -75,6 +79,8 @@ class CounterWatch:
             lost.add(GRID_METER)
         counts = metered_counts(config, settlement, step_ms, lost)
         counts |= _array_counts(config, believed, step_s, settlement)
+        if config is not self._config:
+            counts = self._follow_reload(config, step_ms) | counts
         if doubted := _doubted(raw, believed):
             counts |= {
                 register: replace(count, doubted_ms=step_ms)
@@ -82,7 +88,19 @@ class CounterWatch:
                 if meter_of(register) in doubted
             }
         self._add_values(counts, config, believed)
+        self._last = counts
         return counts
+
+    def _follow_reload(self, config: SiteConfig, step_ms: int) -> Counts:
+        """Return empty estimates for renamed meters, which the reload's own step leaves out."""
+        places = {meter_name(key): str(m.settings.place) for key, m in config.flat_meters.items()}
+        renamed = renamed_registers(self.places, places)
+        self._config, self.places = config, places
+        return {
+            new: Count(last.account, last.label, 0, step_ms)
+            for old, new in renamed.items()
+            if (last := self._last.get(old))
+        }
 
     def _add_values(self, counts: Counts, config: SiteConfig, snapshot: Snapshot) -> None:
         noted_uwh, at_start = self._noted_uwh, self._at_start

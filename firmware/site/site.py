@@ -132,7 +132,9 @@ class Site:
             self._wall_clock.trusted_offset_s(),
             self._state.save(everything=everything),
         )
-        self.ledger.seal(offset_s, state, is_clock_set=self._wall_clock.is_set)
+        self.ledger.seal(
+            offset_s, state, is_clock_set=self._wall_clock.is_set, places=self._counters.places
+        )
 
     def change_owners(self, config: SiteConfig, meters: Mapping[str, Meter]) -> None:
         self._community.reconfigure(config.owner, config.sharing)
