@@ -30,16 +30,16 @@ def _days_of(text: str, whole: str) -> tuple[date, date]:
 
 def period_in_words(first_day: date, last_day: date) -> str:
     """The inverse of `parse_period`."""
-    if first_day.day == 1 and last_day == _end_of_month(first_day):
+    if first_day.day == 1 and last_day == end_of_month(first_day):
         return f"{first_day:%Y-%m}"
     return str(first_day) if first_day == last_day else f"{first_day}..{last_day}"
 
 
 def by_month(first_day: date, last_day: date) -> Iterator[tuple[date, date]]:
     while first_day <= last_day:
-        yield first_day, min(_end_of_month(first_day), last_day)
-        first_day = _end_of_month(first_day) + timedelta(days=1)
+        yield first_day, min(end_of_month(first_day), last_day)
+        first_day = end_of_month(first_day) + timedelta(days=1)
 
 
-def _end_of_month(day: date) -> date:
+def end_of_month(day: date) -> date:
     return day.replace(day=calendar.monthrange(day.year, day.month)[1])

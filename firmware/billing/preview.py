@@ -1,14 +1,14 @@
 """What a change to the books does to each owner's bill."""
 
 from collections import defaultdict
-from datetime import date, timedelta
+from datetime import date
 from decimal import Decimal
 
 from msgspec import Struct
 
 from firmware.billing.accounts import in_order, price_days
 from firmware.billing.closings import read_closings
-from firmware.billing.periods import by_month, period_in_words
+from firmware.billing.periods import by_month, end_of_month, period_in_words
 from firmware.ledger.books import Books
 from firmware.ledger.entries import SITE
 
@@ -30,8 +30,7 @@ class Preview(Struct):
 
 def preview(before: Books, after: Books, first_day: date, last_day: date) -> Preview:
     """Compare whole months, since tiers and the guarantee are worked out by the month."""
-    first_day = first_day.replace(day=1)
-    last_day = (last_day.replace(day=1) + timedelta(days=31)).replace(day=1) - timedelta(days=1)
+    first_day, last_day = first_day.replace(day=1), end_of_month(last_day)
     old, new = (_totals(books, first_day, last_day) for books in (before, after))
     effects = [
         Effect(name or None, (old[name][0], new[name][0]), (old[name][1], new[name][1]))

@@ -60,6 +60,8 @@ def make_statement(
             raise FairsunError("That period is closed. Add the cost to an open one.")
         whole = parts[0] if len(parts) == 1 else _joined(books, parts)
         _refuse_if_unbooked(books, whole, owner)
+        if whole.closed is None:
+            whole = _with_readings_and_payments(books, whole)
     return whole if owner is None else only_for(owner, whole)
 
 
@@ -145,10 +147,7 @@ def _assembled(
     books: Books, site_name: str, days: tuple[date, date], currency: str, bills: dict[str, Bill]
 ) -> Statement:
     start_s, end_s = books.bounds(*days)
-    readings = meter_readings(books, start_s, end_s)
-    bills = {
-        name: replace(bills[name], readings=readings[name]) for name in sorted(bills, key=in_order)
-    }
+    bills = {name: bills[name] for name in sorted(bills, key=in_order)}
     meter = bills.pop(SITE, None)
     return Statement(
         site=site_name,
@@ -159,9 +158,17 @@ def _assembled(
         currency=currency,
         owners=list(bills.values()),
         meter=meter and replace(meter, name=site_name),
-        payments=payments(list(bills.values())),
+        payments=[],
         notes=[],
     )
+
+
+def _with_readings_and_payments(books: Books, statement: Statement) -> Statement:
+    """These are of the whole period, and no sum of its parts."""
+    readings = meter_readings(books, *books.bounds(statement.first_day, statement.last_day))
+    owners = [replace(bill, readings=readings[bill.name]) for bill in statement.owners]
+    meter = statement.meter and replace(statement.meter, readings=readings[SITE])
+    return replace(statement, owners=owners, meter=meter, payments=payments(owners))
 
 
 def _empty_bill(name: str, bills: dict[str, Bill]) -> Bill:

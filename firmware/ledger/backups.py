@@ -53,13 +53,16 @@ def back_up(books: Books, destination: Path, files: Mapping[str, bytes] | None =
     # An older format stays as it is, so that the release that wrote it can restore it too.
     with books.reading(migrated=False) as source:
         _refuse_damage(books.location, integrity_problems(source))
-        try:
-            write_copy(source, destination, files or {})
-        except OSError as error:
-            raise FairsunError(f"{destination}: cannot be written: {error.strerror}.") from None
-        except sqlite3.Error as error:
-            message = f"{destination}: cannot be written: {error}. {remedy(error)}"
-            raise FairsunError(message) from None
+        _copy(source, destination, files or {})
+
+
+def _copy(source: Connection, destination: Path, files: Mapping[str, bytes]) -> None:
+    try:
+        write_copy(source, destination, files)
+    except OSError as error:
+        raise FairsunError(f"{destination}: cannot be written: {error.strerror}.") from None
+    except sqlite3.Error as error:
+        raise FairsunError(f"{destination}: cannot be written: {error}. {remedy(error)}") from None
 
 
 def files_in(backup: Path) -> dict[str, bytes]:
@@ -120,13 +123,14 @@ def _keep_a_copy(path: Path, zone: tzinfo) -> Path:
     if not sound:
         return repair.rebuild(path, zone)
     kept = unused_name(path, "before-restore")
-    back_up(Books(path, zone), kept)
+    with snapshot(path, migrated=False) as db:
+        _copy(db, kept, {})
     return kept
 
 
 def _replace(source: Connection, target: Connection, zone: tzinfo) -> int:
     old, present = read_journal(source), read_journal(target)
-    shown = read_lifetime(target, present)
+    shown, lifetime = read_lifetime(target, present), read_lifetime(source, old)
     post(target, present, present.slots, zone)
     for table in (*SLOT_TABLES, *RECORD_TABLES, *(f"{kind}_days" for kind in KINDS)):
         target.execute(f"DELETE FROM {table}")
@@ -139,9 +143,9 @@ def _replace(source: Connection, target: Connection, zone: tzinfo) -> int:
     put_state(target, journal, state := read_all_state(source, old))
     journal.handover.state = state
     if old.anchors:  # the counters will fill the time since, which the lifetime has seen already
-        set_lifetime(target, journal, read_lifetime(source, old))
+        set_lifetime(target, journal, lifetime)
         hold_lifetime(target, journal, shown)
-    _cover_all_slots(target, journal, read_lifetime(source, old))
+    _cover_all_slots(target, journal, lifetime)
     return copied
 
 

@@ -30,7 +30,7 @@ from firmware.ledger.journal import (
     days_are_in,
     put_state,
     raise_lifetime,
-    read_lifetime,
+    shortfall,
 )
 from firmware.ledger.outages import Outage, Plant
 from firmware.ledger.plausibility import is_discredited
@@ -73,7 +73,8 @@ class Bookkeeper:
         """With no offset, give the same spans again later."""
         editor = SlotEditor(db, self._zone)
         journal, spans = editor.journal, sealed.spans
-        raise_lifetime(db, journal, lifetime)
+        if shortfall(editor.lifetime, lifetime):
+            raise_lifetime(db, journal, lifetime)
         put_state(db, journal, sealed.state)
         if spans:
             journal.undated.pop(self._run, None)
@@ -86,9 +87,7 @@ class Bookkeeper:
         handover, journal.handover = journal.handover, Handover()
         editor.finish()
         refused = [name for name, (old, *_) in journal.anchors.items() if is_discredited(old)]
-        return Booked(
-            read_lifetime(db, journal), handover, [each for each in refused if not is_array(each)]
-        )
+        return Booked(editor.lifetime, handover, [each for each in refused if not is_array(each)])
 
     def fill_outage(
         self,

@@ -54,21 +54,15 @@ def correct(editor: SlotEditor, correction: Correction, edit: Callable[[SlotEdit
     db, earlier = editor.db, read_corrections(editor.db)
     key = max(round(correction.made.at.timestamp() * 1000), max(earlier, default=0) + 1)
 
-    def keep(before: Slot) -> None:
-        row = key, before.start_s, pack(slot_row(before))
-        db.execute("INSERT OR IGNORE INTO revisions VALUES (?, ?, ?)", row)
-
-    editor.before_change = keep
-    edit(editor)
-    if not (starts := _revised_slots(db, key)):
-        raise FairsunError("That would change nothing: the books say so already.")
-    for start_s in starts:
-        query = "SELECT CAST(value AS BLOB) FROM revisions WHERE made_ms = ? AND start_s = ?"
-        before = unpack(db.execute(query, (key, start_s)).fetchone()[0], SlotRow)
-        after = editor.get(start_s)
-        assert after is not None
-        row = key, start_s, pack((before, slot_row(after)))
+    def keep(before: Slot, after: Slot) -> None:
+        first = (_revision(db, key, before.start_s) or (slot_row(before),))[0]
+        row = key, before.start_s, pack((first, slot_row(after)))
         db.execute("REPLACE INTO revisions VALUES (?, ?, ?)", row)
+
+    editor.on_change = keep
+    edit(editor)
+    if not _revised_slots(db, key):
+        raise FairsunError("That would change nothing: the books say so already.")
     db.execute("INSERT INTO corrections VALUES (?, ?)", (key, pack(correction)))
     editor.finish()
     return len(earlier) + 1
@@ -80,9 +74,7 @@ def undo(editor: SlotEditor, number: int, signature: Signature) -> Correction:
     registers: set[str] = set()
     starts = _revised_slots(db, key)
     for start_s in starts:
-        query = "SELECT CAST(value AS BLOB) FROM revisions WHERE made_ms = ? AND start_s = ?"
-        rows = unpack(db.execute(query, (key, start_s)).fetchone()[0], tuple[SlotRow, SlotRow])
-        before, after = map(unpacked_slot, rows)
+        before, after = map(unpacked_slot, _revision(db, key, start_s) or ())
         if now := editor.get(start_s):
             prices = now.prices if before.prices == after.prices else before.prices
             editor.put(Slot(start_s, prices, _undone(now.entry, before.entry, after.entry)))
@@ -101,6 +93,13 @@ def revised_span(db: Connection, number: int) -> tuple[int, int]:
     """Return the first and the last slot that a correction changed."""
     starts = _revised_slots(db, list(read_corrections(db))[number - 1])
     return starts[0], starts[-1]
+
+
+def _revision(db: Connection, key: int, start_s: int) -> tuple[SlotRow, SlotRow] | None:
+    """Return a slot before and after a correction, if that has changed it."""
+    query = "SELECT CAST(value AS BLOB) FROM revisions WHERE made_ms = ? AND start_s = ?"
+    found = db.execute(query, (key, start_s)).fetchone()
+    return unpack(found[0], tuple[SlotRow, SlotRow]) if found else None
 
 
 def _revised_slots(db: Connection, key: int) -> list[int]:

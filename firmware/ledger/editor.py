@@ -31,8 +31,8 @@ class SlotEditor:
         self.zone = zone
         self.journal = read_journal(db)
         self.meters = MeterRows(db, self.journal.slots)
-        self.before_change: Callable[[Slot], None] = lambda posted: None
-        self._lifetime = read_lifetime(db, self.journal)
+        self.on_change: Callable[[Slot, Slot], None] = lambda before, after: None
+        self.lifetime = read_lifetime(db, self.journal)  # as of the last `finish`
         self._changed: set[int] = set()
 
     def get(self, start_s: int) -> Slot | None:
@@ -54,7 +54,7 @@ class SlotEditor:
             if len(open_slots) > _MOST_OPEN_SLOTS:
                 self.post(keep=slot.start_s)
         elif slot != posted:
-            self.before_change(posted)
+            self.on_change(posted, slot)
             tables.write_slot(db, slot)
             add_to_lifetime(db, difference(slot.entry.accounts, posted.entry.accounts))
             self._changed.add(slot.start_s)
@@ -71,5 +71,5 @@ class SlotEditor:
     def finish(self) -> None:
         if self._changed:
             total_days(self.db, self._changed, self.zone)
-        hold_lifetime(self.db, self.journal, self._lifetime)
+        self.lifetime = hold_lifetime(self.db, self.journal, self.lifetime)
         write_journal(self.db, self.journal)

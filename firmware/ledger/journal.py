@@ -187,12 +187,15 @@ def raise_lifetime(db: Connection, journal: Journal, floor: Accounts) -> None:
         add_to_lifetime(db, shortfall(_booked_lifetime(db, journal), floor))
 
 
-def hold_lifetime(db: Connection, journal: Journal, shown: Accounts) -> None:
-    """A counter that was restated downwards stands still until the books have caught up."""
+def hold_lifetime(db: Connection, journal: Journal, shown: Accounts) -> Accounts:
+    """Return the lifetime. A counter that was restated downwards waits for the books."""
+    booked = _booked_lifetime(db, journal)
+    missing = shortfall(booked, shown)
     journal.held = {
         account: [was if short else 0 for was, short in zip(shown[account], row, strict=True)]
-        for account, row in shortfall(_booked_lifetime(db, journal), shown).items()
+        for account, row in missing.items()
     }
+    return add_accounts(booked, missing)
 
 
 def set_lifetime(db: Connection, journal: Journal, lifetime: Accounts) -> None:
