@@ -31,6 +31,11 @@ class Finding(Struct, frozen=True):
     message: str
     remedy: str = ""
 
+    @property
+    def severity(self) -> int:
+        """0 for ok, 1 for a warning and 2 for a fault."""
+        return ("ok", "warning", "fault").index(self.level)
+
 
 class MeterReading(Struct, frozen=True):
     at_s: float

@@ -54,7 +54,7 @@ class MqttMeter:
 
     def health(self) -> Finding:
         findings = [each.health() for each in self._channels]
-        worst = max(findings, key=lambda each: ("ok", "warning", "fault").index(each.level))
+        worst = max(findings, key=lambda each: each.severity)
         reading = self.read() if worst.level == "ok" else None
         return replace(worst, message=f"{reading.power_w:.0f} W") if reading else worst
 

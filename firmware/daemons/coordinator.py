@@ -17,6 +17,7 @@ from drivers.mqtt.bus import MqttBus
 from drivers.system.service import Service, Worker
 from firmware.config.grid import GridConfig, load_grid
 from firmware.daemons.checkpoint import load_checkpoint, save_checkpoint
+from firmware.daemons.links import stalled_links
 from firmware.grid.coordinator.coordinator import Coordinator
 from firmware.grid.status import CoordinatorStatus
 
@@ -119,9 +120,7 @@ class Daemon:
         self._logged = findings
 
     def _stalled_buses(self) -> list[Finding]:
-        bus, devices = self._wiring.bus, self._wiring.devices
-        names = [*devices.stalled(), *([bus.name] if bus.stalled else [])]
-        return [Finding(name, "fault", "its thread has stopped") for name in names]
+        return stalled_links(self._wiring.devices, self._wiring.bus)
 
     @contextmanager
     def _dashboard(self) -> Iterator[None]:

@@ -20,6 +20,7 @@ from drivers.system.service import Service, Worker
 from drivers.system.time_sync import is_synchronised
 from firmware.config.site import SiteConfig, load_site
 from firmware.control.cycle import CYCLE_S
+from firmware.daemons.links import stalled_links
 from firmware.hardware.backend import Backend
 from firmware.hardware.boards import Boards
 from firmware.hardware.parts import open_flat_meter, open_parts
@@ -196,8 +197,4 @@ class Daemon:
             self.site.seal()
 
     def _dead_links(self) -> list[Finding]:
-        stalled = [f"Modbus {bus}" for bus in self._devices.stalled()]
-        if self._bus and self._bus.stalled:
-            stalled.append("MQTT")
-        buses = [Finding(bus, "fault", "its thread has stopped") for bus in stalled]
-        return [*buses, *self._boards.dead_links()]
+        return stalled_links(self._devices, self._bus, self._boards.stalled())

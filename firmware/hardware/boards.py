@@ -44,9 +44,8 @@ class Boards:
                 self._picos.append(stack.enter_context(closing(pico)))
                 self.arrays[settings.name] = pico
 
-    def dead_links(self) -> list[Finding]:
-        dead = [pico for pico in self._picos if not pico.alive()]
-        return [Finding(pico.name, "fault", "its thread has stopped") for pico in dead]
+    def stalled(self) -> list[str]:
+        return [pico.name for pico in self._picos if not pico.alive()]
 
 
 def check_charging(config: SiteConfig) -> Iterator[Finding]:

@@ -1,5 +1,6 @@
 """Prometheus metrics, in base units. An unknown or stale value is left out, never sent as zero."""
 
+from drivers.hal import Finding
 from firmware.access.counters import OWNER_COUNTERS, SITE_COUNTERS
 from firmware.access.tokens import Grant
 from firmware.grid.status import CoordinatorStatus
@@ -32,7 +33,6 @@ _HELP = {
     "exported_ratio": "A site's exported over offered energy, as reported to the coordinator.",
     "dropped_messages_total": "Grid messages that were refused.",
 }
-_LEVELS = {"ok": 0, "warning": 1, "fault": 2}
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
 
@@ -88,12 +88,17 @@ def _add_site(samples: _Samples, site: SiteView) -> None:
         samples.add("battery_unit_charge_ratio", each.soc, site=site.name, battery=each.name)
     for array in site.arrays:
         samples.add("array_power_watts", array.power_w, site=site.name, array=array.name)
-    for finding in sorted(site.health, key=lambda finding: _LEVELS[finding.level]):
-        samples.add("health_level", _LEVELS[finding.level], site=site.name, part=finding.part)
+    _add_health(samples, site.health, site=site.name)
     for reason, count in (site.grid.dropped if site.grid else {}).items():
         samples.add("dropped_messages_total", count, site=site.name, reason=reason)
     for owner in site.owners:
         _add_owner(samples, owner, site=site.name)
+
+
+def _add_health(samples: _Samples, health: list[Finding], **labels: str) -> None:
+    """A part's gravest finding comes last, and so stays."""
+    for finding in sorted(health, key=lambda finding: finding.severity):
+        samples.add("health_level", finding.severity, **labels, part=finding.part)
 
 
 def _add_owner(samples: _Samples, owner: OwnerStatus, site: str) -> None:
@@ -125,7 +130,6 @@ def _add_grid(samples: _Samples, grid: CoordinatorStatus) -> None:
         samples.add("constraint_sensor_age_seconds", each.sensor_age_s, constraint=each.id)
     for site in grid.sites:
         samples.add("exported_ratio", site.energy_fraction, site=site.name)
-    for finding in sorted(grid.health, key=lambda finding: _LEVELS[finding.level]):
-        samples.add("health_level", _LEVELS[finding.level], grid=grid.name, part=finding.part)
+    _add_health(samples, grid.health, grid=grid.name)
     for reason, count in grid.dropped.items():
         samples.add("dropped_messages_total", count, grid=grid.name, reason=reason)

@@ -83,10 +83,9 @@ class Sources:
             return "starting"
         if any(site.stale for site in status.sites):
             return "stale"
-        levels = {finding.level for site in status.sites for finding in site.health}
-        if status.coordinator:
-            levels |= {finding.level for finding in status.coordinator.health}
-        return "fault" if "fault" in levels else "warning" if "warning" in levels else "ok"
+        findings = [finding for site in status.sites for finding in site.health]
+        findings += status.coordinator.health if status.coordinator else []
+        return max(findings, key=lambda each: each.severity).level if findings else "ok"
 
 
 def abridged(status: Status) -> Status:
