@@ -80,6 +80,8 @@ def _link(heading: str) -> str:
 
 
 def _value(kind) -> str:
+    if isinstance(kind, inspect.DictType):
+        return f"names, each with a {_value(kind.value_type)}"
     if isinstance(kind, inspect.LiteralType):
         return ", ".join(f"`{value}`" for value in kind.values)
     words = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}

@@ -107,6 +107,9 @@ class Array(Part, Protocol):
         Repeat it every cycle: a limit that is not renewed expires to the array's fallback.
         """
 
+    def set_fallback(self, limit_w: float) -> None:
+        """Replace the fallback of an array that has one, as while an operator asks for less."""
+
 
 class PowerStage(Protocol):
     """A converter with its sensors and panel relays, driven by the power loop."""

@@ -59,9 +59,7 @@ class ModbusInverter(ControlledPart):
         self._role = role
         self.rated_w = rated_w
         self._takes_over = fallback_w is not None
-        self._site_fallback_w = (
-            math.inf if fallback_w is None or fallback_w >= rated_w else fallback_w
-        )
+        self.set_fallback(math.inf if fallback_w is None else fallback_w)
         self._saved = saved
         self._found = saved.get(self.saved_as, FoundLimit)
         self._found_at_s = -math.inf
@@ -82,6 +80,9 @@ class ModbusInverter(ControlledPart):
 
     def set_limit(self, limit_w: float | None) -> None:
         self._accept_setpoint(math.inf if limit_w is None else limit_w)
+
+    def set_fallback(self, limit_w: float) -> None:
+        self._site_fallback_w = math.inf if limit_w >= self.rated_w else limit_w
 
     def pair_with(self, battery: ModbusBattery) -> None:
         """Note a battery in the same hybrid inverter, whose power must be told from the panels'."""

@@ -7,6 +7,8 @@ from typing import Protocol
 from drivers.stage.part_error import PartError
 from drivers.system.scratch import memory_folder
 
+OWN_HOLDER = "lg"  # the holder's name on a pin that lgpio has claimed
+
 
 class Pins(Protocol):
     """A gpiozero pin factory that can also tell who holds a pin."""
@@ -34,6 +36,15 @@ def open_pins() -> Pins:
     return open_factory()
 
 
+def check_free(part: str, pins: Pins, gpio: int) -> None:
+    if holder := pins.holder(gpio):
+        raise PartError(
+            part,
+            f"GPIO {gpio} is in use by `{holder}`.",
+            "Stop that program or remove that overlay, or choose another pin.",
+        )
+
+
 class Output:
     """One pin, off from the moment it is claimed. A failed write raises `PartError`."""
 
@@ -43,12 +54,7 @@ class Output:
         self.name = name
         self.is_on = False
         self._gpio = gpio
-        if holder := pins.holder(gpio):
-            raise PartError(
-                name,
-                f"GPIO {gpio} is in use by `{holder}`.",
-                "Stop that program or remove that overlay, or choose another pin.",
-            )
+        check_free(name, pins, gpio)
         try:
             self._device = OutputDevice(
                 gpio, active_high=not active_low, initial_value=False, pin_factory=pins

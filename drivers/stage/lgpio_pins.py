@@ -19,7 +19,7 @@ class _SteadyPin(LGPIOPin):  # type: ignore[misc]
     def __init__(self, factory: LGPIOFactory, info: object) -> None:
         # gpiozero's own would first let the pin float.
         LocalPiPin.__init__(self, factory, info)
-        self._pwm = None
+        self._pwm = self._callback = None
 
     def output_with_state(self, state: bool) -> None:
         # gpiozero's own claims the pin low and then writes it: a pulse on an active-low relay.

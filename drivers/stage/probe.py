@@ -7,14 +7,13 @@ from functools import partial
 from drivers.hal import Finding
 from drivers.stage import pwm
 from drivers.stage.buses import StageBuses
-from drivers.stage.gpio import Pins
+from drivers.stage.gpio import OWN_HOLDER, Pins
 from drivers.stage.i2c.ads1115 import Thermistor
 from drivers.stage.i2c.monitor import Monitor
 from drivers.stage.part_error import PartError
 from drivers.stage.stage import StageSensors, unreliable_bus
 from drivers.stage.wiring import SensorWiring, StageLimits, StageWiring
 
-_LGPIO = "lg"  # the holder's name on a pin that lgpio has claimed
 _LAST_PULLED_UP_GPIO = 8
 _NOISE_A = 0.1
 _LIVE_V = 5.0
@@ -49,7 +48,7 @@ def _probe_pins(wiring: StageWiring, buses: StageBuses) -> list[Finding]:
 
 def _probe_pin(name: str, pins: Pins, gpio: int, active_low: bool) -> Finding:
     holder = pins.holder(gpio)
-    if holder and holder != _LGPIO:
+    if holder and holder != OWN_HOLDER:
         remedy = "Remove that overlay or stop that program, or choose another pin."
         return Finding(name, "fault", f"GPIO {gpio} is in use by `{holder}`.", remedy)
     if (gpio <= _LAST_PULLED_UP_GPIO) != active_low:

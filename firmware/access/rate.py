@@ -7,6 +7,7 @@ from drivers.hal import Clock
 BURST = 400.0
 POINTS_PER_S = 40.0
 CHANGE_COST = 20.0  # so a burst of twenty changes, then two a second
+LIMIT_COST = 5.0  # of an operator's command: a gateway may renew each kind twice a second
 MAX_CALLERS = 1024
 
 

@@ -19,11 +19,11 @@ from drivers.files import MIB, read_text, write_atomically
 
 log = logging.getLogger(__name__)
 
-Role = Literal["admin", "viewer", "owner"]
+Role = Literal["admin", "viewer", "owner", "operator"]
 
 
 class Grant(Struct, frozen=True):
-    """What a caller may see: everything, the site's totals, or one owner's share."""
+    """What a caller may see: everything, the totals, one share, or the operator's limits."""
 
     name: str
     role: Role

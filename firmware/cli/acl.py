@@ -18,7 +18,7 @@ def command(
     """Print an access list for Mosquitto.
 
     Only the coordinator may publish prices, and a site only its own topics. A site's file adds
-    logins for its owners, its manager and its MQTT meters.
+    logins for its owners, its manager, its MQTT meters and its operator's gateway.
     """
     from firmware.config.grid import load_grid
     from firmware.config.site import load_site

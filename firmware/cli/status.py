@@ -65,6 +65,12 @@ def _print_site(site: SiteView) -> None:
             _kw(meter.apparent_va),
         ]
         print_table("Grid meter", ["volts", "import kW by phase", "kVA"], [row])
+    if site.operator and site.operator.limits:
+        rows = (
+            [f"{each.kind} by {each.source}", _kw(each.limit_w), _kw(each.flow_w), each.cause]
+            for each in site.operator.limits
+        )
+        print_table("The operator's limits", ["limit", "kW", "flow kW", "cause"], rows)
     if site.owners:
         headings = ["owner", "policy", "solar", "use", "lends", "borrows", "grid", "charge"]
         print_table("Owners, in kW", headings, map(_owner_row, site.owners))

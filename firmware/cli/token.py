@@ -26,8 +26,9 @@ def command() -> None:
 @click.option("--owner", help="See and control this owner's share, and nothing else.")
 @click.option(
     "--role",
-    type=click.Choice(["admin", "viewer"]),
-    help="An admin sees and controls everything; a viewer sees totals, and no owner.",
+    type=click.Choice(["admin", "viewer", "operator"]),
+    help="An admin sees and controls the site; a viewer sees totals, and no owner; an operator's "
+    "gateway sets limits, and nothing else.",
 )
 def create(file: Path, name: str, owner: str | None, role: Role | None) -> None:
     """Print a new token. NAME is for the log, and for revoking it."""

@@ -1,5 +1,6 @@
 """The site file."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from functools import cached_property
@@ -15,6 +16,7 @@ from drivers.mqtt.settings import MqttSettings
 from drivers.pico.settings import PicoSettings
 from drivers.settings import Settings, check_name, read_settings
 from firmware.config.converter import ConverterSettings
+from firmware.config.operator import OperatorSettings
 from firmware.config.remote import RemoteSettings
 from firmware.config.site_tables import (
     SOLE_BATTERY,
@@ -69,6 +71,9 @@ class SiteConfig(Settings, frozen=True, kw_only=True, dict=True):
     tariff: Annotated[TariffSettings, Meta(description="Prices per kWh.")] = TariffSettings()
     forecast: Annotated[ForecastSettings, Meta(description="Forecasts.")] = ForecastSettings()
     export: Annotated[ExportSettings, Meta(description="Export limits.")] = ExportSettings()
+    operator: Annotated[
+        OperatorSettings | None, Meta(description="Limits from the grid's operator.")
+    ] = None
     grid: Annotated[FollowerSettings | None, Meta(description="Sharing a grid.")] = None
     mqtt: Annotated[MqttSettings | None, Meta(description="The MQTT broker.")] = None
     remote: Annotated[RemoteSettings, Meta(description="State over MQTT.")] = RemoteSettings()
@@ -85,6 +90,8 @@ class SiteConfig(Settings, frozen=True, kw_only=True, dict=True):
         if [each.name for each in self.batteries] != [SOLE_BATTERY]:
             _check_battery_names(self.batteries, self.array)
         check_owners(self.owner)
+        if self.operator:
+            _check_operator(self, self.operator)
         if self.grid and self.export.safe_w is None:
             raise ValueError(
                 "[grid] needs `fallback_w` under [export]: what the site may export without "
@@ -123,10 +130,17 @@ class SiteConfig(Settings, frozen=True, kw_only=True, dict=True):
     def rated_w(self) -> float:
         return sum(array.rated_w for array in self.array)
 
-    def fallback_w(self, array: ArraySettings) -> float | None:
-        """An array's part of the site's fallback limit."""
-        safe_w = self.export.safe_w
-        return None if safe_w is None else safe_w * array.rated_w / self.rated_w
+    @property
+    def operator_rated_w(self) -> float:
+        """What an operator's 100 % is."""
+        return (self.operator and self.operator.rated_w) or self.rated_w
+
+    def fallback_w(self, array: ArraySettings, operator_w: float = math.inf) -> float | None:
+        """An array's part of the site's fallback limit, or of an operator's lower one."""
+        safe_w = [self.export.safe_w, self.operator.safe_w(self.rated_w) if self.operator else None]
+        if not (stated_w := [each for each in safe_w if each is not None]):
+            return None
+        return min(*stated_w, operator_w) * array.rated_w / self.rated_w
 
 
 class _Mode(Struct):
@@ -164,6 +178,21 @@ def _check_arrays(arrays: tuple[ArraySettings, ...]) -> None:
         for wiring in wirings
         for address in wiring.addresses()
     )
+
+
+def _check_operator(config: SiteConfig, operator: OperatorSettings) -> None:
+    for array in config.array:
+        outputs = array.wiring.gpios() if isinstance(array, ConverterSettings) else []
+        if taken := set(outputs) & set(operator.gpios()):
+            raise ValueError(
+                f"GPIO {min(taken)} is an operator's contact, and an output of {array.name!r}. "
+                "Give each a pin of its own."
+            )
+    if gateway := operator.gateway:
+        if gateway.mqtt and config.mqtt is None:
+            raise ValueError("a gateway on MQTT needs a broker. Add [mqtt] with its `host`.")
+        if not (gateway.mqtt or config.web.enabled):
+            raise ValueError("[operator.gateway] needs `mqtt = true`, or [web] enabled.")
 
 
 def _check_battery_names(

@@ -107,6 +107,10 @@ class SimSettings(Settings, frozen=True, kw_only=True):
         Path | None, Meta(description="Measured sun, or a recorded bench run, to replay.")
     ] = None
     loads: Annotated[Path | None, Meta(description="Measured demands, a column a home.")] = None
+    contacts: Annotated[
+        Path | None,
+        Meta(description="A file that names the operator's closed contacts, read as it changes."),
+    ] = None
     battery_soc: Annotated[
         float, Meta(ge=0, le=1, description="Each battery's state of charge at the start.")
     ] = 0.5

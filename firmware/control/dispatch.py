@@ -88,7 +88,10 @@ class Dispatcher:
         # The loop works on a hybrid's whole output, so that its battery cannot disturb it.
         hybrid_w = sum(array.battery_w for array in snapshot.arrays if array)
         if self._meter_lost(snapshot):
-            limit_w = min(allowance_w, self._config.export.safe_w or 0.0) - min(hybrid_w, 0.0)
+            safe_w = self._config.export.safe_w
+            if safe_w is None:  # output within an operator's limit cannot export beyond it
+                safe_w = math.inf if self._config.operator else 0.0
+            limit_w = min(allowance_w, safe_w) - min(hybrid_w, 0.0)
         else:
             excess_w = snapshot.delivered_w(kind) - allowance_w
             loop, margin = self._loops[kind]

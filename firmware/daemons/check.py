@@ -23,6 +23,7 @@ from drivers.system.lock import InUseError, hold_site
 from firmware.config.converter import ConverterSettings
 from firmware.config.site import SiteConfig
 from firmware.control.snapshot import Parts
+from firmware.daemons.operator import check_operator, probe_contacts
 from firmware.hardware.backend import Backend, open_backend
 from firmware.hardware.boards import check_charging
 from firmware.hardware.parts import open_parts
@@ -44,6 +45,7 @@ def check_settings(config: SiteConfig) -> Iterator[Finding]:
         yield Finding("dry run", "ok", message)
     yield load_tariff(config.tariff, config.zone).health()
     yield from check_charging(config)
+    yield from check_operator(config)
     # Opening reads each device's profile, and connects to nothing.
     bus = MqttBus(config.mqtt, config.name) if config.mqtt else None
     parts = open_parts(config, ModbusDevices(config.state_dir, dry_run=True), bus, {})
@@ -110,6 +112,7 @@ def probe_site(config: SiteConfig) -> Iterator[Finding]:
         spare = structs.replace(config, sim=structs.replace(config.sim, modbus_port=0))
         backend = stack.enter_context(open_backend(spare))
         yield from _probe_boards(backend, running)
+        yield from probe_contacts(backend, is_running=running)
         config = backend.config
         bus = None
         if config.mqtt:

@@ -75,6 +75,12 @@ class Daemon:
         self._flat_meters = parts.owner_meters  # the site's own follow a reload a cycle later
         ledger = Ledger(ledger_path(config.state_dir), self._tariff, config.zone)
         trusted = config.clock == "trusted" or config.hal == "sim"
+        wall_clock = WallClock(time.monotonic, time.time, lambda: trusted or is_synchronised())
+        self._operator = None
+        if config.operator:
+            from firmware.daemons.operator import OperatorService
+
+            self._operator = OperatorService(backend, self._bus, wall_clock, services)
         self.site = Site(
             config,
             parts,
@@ -82,7 +88,8 @@ class Daemon:
             ledger=services.enter_context(closing(ledger)),
             bus=self._bus,
             clock=time.monotonic,
-            wall_clock=WallClock(time.monotonic, time.time, lambda: trusted or is_synchronised()),
+            wall_clock=wall_clock,
+            operator=self._operator.limits if self._operator else None,
         )
         self._remote = None
         if self._bus and config.remote.enabled:
@@ -170,6 +177,8 @@ class Daemon:
         for worker in workers:
             site.health_sources.append(services.enter_context(worker).health)
         site.health_sources += [stage.health for stage in self._boards.stages]
+        if self._operator:
+            site.health_sources += [worker.health for worker in self._operator.workers]
         if self._weather:
             site.health_sources.append(self._weather.health)
         services.callback(self._seal_if_whole)
@@ -182,6 +191,8 @@ class Daemon:
         self.site.step()
         if self._remote:
             self._remote.publish()
+        if self._operator and self._operator.link:
+            self._operator.link.publish_state()
 
     def _chores(self) -> None:
         """Whatever may block for seconds."""

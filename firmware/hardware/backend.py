@@ -5,7 +5,9 @@ from importlib.metadata import entry_points
 from typing import Protocol
 
 from drivers.errors import FairsunError
+from drivers.hal import Finding
 from drivers.stage.buses import StageBuses, real_buses
+from drivers.stage.gpio import Pins, open_pins
 from firmware.config.site import SiteConfig
 
 
@@ -21,6 +23,9 @@ class Backend(Protocol):
 
     def stage_buses(self, array_name: str) -> StageBuses: ...
 
+    def open_pins(self) -> Pins:
+        """The pins of the operator's contacts."""
+
 
 class _RealBackend:
     def __init__(self, config: SiteConfig) -> None:
@@ -31,6 +36,18 @@ class _RealBackend:
 
     def stage_buses(self, array_name: str) -> StageBuses:
         return real_buses()
+
+    def open_pins(self) -> Pins:
+        return open_pins()
+
+
+def with_operators_limits(backend: Backend) -> tuple[SiteConfig, list[Finding]]:
+    """Return the site as a program must treat it that does not go on listening to the operator."""
+    if backend.config.operator is None:
+        return backend.config, []
+    from firmware.hardware.operator import under_operator
+
+    return under_operator(backend)
 
 
 def open_backend(config: SiteConfig) -> AbstractContextManager[Backend]:

@@ -10,7 +10,7 @@ from drivers.pico.settings import PicoSettings
 from drivers.stage.stage import Stage, open_stage
 from drivers.system.service import Worker
 from firmware.config.site import SiteConfig
-from firmware.hardware.backend import Backend
+from firmware.hardware.backend import Backend, with_operators_limits
 from firmware.hardware.converter import STEP_S, ConverterArray, ConverterSettings
 
 # The heartbeat circuit has long since cut the gate by then; this opens the relays.
@@ -25,7 +25,7 @@ class Boards:
         self.workers: list[Worker] = []
         self.stages: list[Stage] = []
         self._picos: list[PicoArray] = []
-        config = backend.config
+        config, _ = with_operators_limits(backend)  # the daemon names a fault in a moment
         for settings in config.array:
             fallback_w = config.fallback_w(settings)
             if isinstance(settings, ConverterSettings):

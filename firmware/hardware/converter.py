@@ -67,6 +67,9 @@ class ConverterArray:
     def set_limit(self, limit_w: float | None) -> None:
         self._limit = (limit_w, self._clock() + LIMIT_LIFE_S)
 
+    def set_fallback(self, limit_w: float) -> None:
+        self._fallback_w = limit_w
+
     def read(self) -> ArrayReading | None:
         return self._reading
 

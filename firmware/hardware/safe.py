@@ -1,6 +1,7 @@
 """Making a site safe when no daemon is there to do it."""
 
-from contextlib import closing
+import os
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Literal, TypeVar
 
@@ -14,12 +15,16 @@ from drivers.settings import read_settings
 from drivers.stage.outputs import force_safe
 from drivers.system.lock import hold_site
 from firmware.config.converter import ConverterSettings
+from firmware.config.operator import OperatorSettings
 from firmware.config.site import ArraySettings, SiteConfig, load_site
 from firmware.config.site_tables import BatteryTables, ExportSettings
-from firmware.hardware.backend import Backend, open_backend
+from firmware.hardware.backend import Backend, open_backend, with_operators_limits
 from firmware.hardware.parts import open_controlled
+from firmware.operator.files import STATE as OPERATOR_STATE
 
 T = TypeVar("T")
+
+_NOTHING = ExportSettings(limit_w=0)
 
 
 def make_site_safe(path: Path) -> list[Finding]:
@@ -34,7 +39,9 @@ def make_site_safe(path: Path) -> list[Finding]:
     if config.dry_run:
         return [*findings, Finding(config.name, "ok", "`dry_run` is set, so nothing was driven.")]
     with hold_site(config.state_dir), open_backend(config) as backend:
-        return [*findings, *_make_boards_safe(backend), *_make_modbus_safe(backend.config)]
+        findings += _make_boards_safe(backend)
+        config, unread = with_operators_limits(backend)
+        return [*findings, *unread, *_make_modbus_safe(config)]
 
 
 def _make_boards_safe(backend: Backend) -> list[Finding]:
@@ -76,6 +83,10 @@ class _Export(Struct):
     export: ExportSettings = ExportSettings()
 
 
+class _Operator(Struct):
+    operator: OperatorSettings | None = None
+
+
 def _salvage(path: Path) -> SiteConfig:
     """A file may be spoilt while its daemon runs. A slip in one table must not strand the rest.
 
@@ -90,14 +101,21 @@ def _salvage(path: Path) -> SiteConfig:
 
     head = read_settings(path, _Head)
     try:
-        return SiteConfig(
+        config = SiteConfig(
             name="site",
             hal=head.hal or "real",
             state_dir=path.absolute().parent / head.state_dir,
             dry_run=head.dry_run or head.hal is None,
             array=table(_Arrays, _Arrays()).array,
             battery_tables=table(_Battery, _Battery()).battery,
-            export=table(_Export, _Export(ExportSettings(limit_w=0))).export,
+            export=table(_Export, _Export(_NOTHING)).export,
         )
     except ValueError as error:
         raise FairsunError(f"{path}: {error}") from None
+    with suppress(FairsunError, ValueError):
+        if operator := read_settings(path, _Operator).operator:
+            gateway = operator.gateway and structs.replace(operator.gateway, mqtt=False)
+            return structs.replace(config, operator=structs.replace(operator, gateway=gateway))
+        if not os.path.exists(config.state_dir / OPERATOR_STATE):  # else its name is misspelt
+            return config
+    return structs.replace(config, export=_NOTHING)  # the operator may have asked for anything

@@ -1,5 +1,7 @@
 """Where a site's state and its owners' commands travel. The broker's ACL is built from these."""
 
+from typing import Literal
+
 from drivers.hal import Message
 from drivers.mqtt.topics import site_topic, topic_level
 
@@ -26,6 +28,10 @@ def command_pattern(site: str) -> str:
 
 def reply_topic(site: str, owner: str) -> str:
     return f"{_home(site, owner)}/reply"
+
+
+def operator_topic(site: str, leaf: Literal["command", "reply", "state"]) -> str:
+    return f"{site_topic(site)}/operator/{leaf}"
 
 
 def discovery_topic(prefix: str, site: str, owner: str | None = None) -> str:

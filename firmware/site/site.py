@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -14,6 +15,7 @@ from firmware.forecast.forecaster import Forecaster
 from firmware.grid.follower.follower import GridFollower
 from firmware.hardware.converter import BenchView, ConverterArray
 from firmware.ledger.ledger import FLUSH_EVERY_S, Ledger, Saved
+from firmware.operator.status import OperatorStatus
 from firmware.owners.commands import Command, Preferences
 from firmware.owners.community import Community
 from firmware.owners.flats import meter_name
@@ -24,7 +26,10 @@ from firmware.site.saved_state import FORECAST, Saveable, SavedState
 from firmware.site.status import SiteStatus
 from firmware.site.wall_clock import WallClock
 from firmware.tariffs.tariff import Tariff
-from firmware.values.limits import FixedLimit, Limit, LimitSource
+from firmware.values.limits import FixedLimit, Limit, LimitKind, LimitSource
+
+if TYPE_CHECKING:
+    from firmware.operator.limits import OperatorLimits
 
 _log = logging.getLogger(__name__)
 
@@ -45,12 +50,14 @@ class Site:
         clock: Clock,
         wall_clock: WallClock,
         more_limits: Sequence[LimitSource] = (),
+        operator: "OperatorLimits | None" = None,
     ) -> None:
         self.config = config
         self.parts = parts
         self.tariff = tariff
         self.ledger = ledger
         self.clock = clock
+        self.operator = operator
         self.forecaster = Forecaster(config.forecast, config.zone)
         self.health_sources: list[Callable[[], Finding]] = [
             source.health for source in (bus, ledger, tariff, wall_clock) if source
@@ -68,6 +75,9 @@ class Site:
             has_loads=config.meter is not None,
         )
         self._follower = _follower(config, bus, clock)
+        if operator:
+            more_limits = [*more_limits, *operator.sources]
+            self._set_fallbacks(operator)  # before the devices hear anything
         # The grid comes last, so that it is offered only what the other limits leave.
         sources = [*_fixed_limits(config), *more_limits, *filter(None, [self._follower])]
         self._cycle = SiteCycle(config, self._community, sources)
@@ -117,7 +127,9 @@ class Site:
             hybrid_w = seen.battery_w if seen else 0.0
             array.set_limit(None if limit_w is None else max(limit_w + hybrid_w, 0.0))
         grid = self._follower.status() if self._follower else None
-        self.status = describe(self.config, decision, owners, grid, self._health())
+        operator = self._tell_operator(self.operator, snapshot) if self.operator else None
+        status = describe(self.config, decision, owners, grid, self._health())
+        self.status = msgspec.structs.replace(status, operator=operator) if operator else status
         self.status_at_s = snapshot.now_s
         return decision
 
@@ -156,6 +168,17 @@ class Site:
             converter.ask_for_curve()
         return [converter.bench_view() for converter in converters]
 
+    def _tell_operator(self, operator: "OperatorLimits", snapshot: Snapshot) -> OperatorStatus:
+        self._set_fallbacks(operator)
+        return operator.observe(snapshot.now_s, snapshot.utc_s, _measured_w(self.config, snapshot))
+
+    def _set_fallbacks(self, operator: "OperatorLimits") -> None:
+        """So that neither a stop nor a crash lifts a limit in force."""
+        operator_w = operator.arrays_fallback_w()
+        for settings, array in zip(self.config.array, self.parts.arrays, strict=True):
+            if (fallback_w := self.config.fallback_w(settings, operator_w)) is not None:
+                array.set_fallback(fallback_w)
+
     def _health(self) -> list[Finding]:
         self._log_doubts({each.part: each for each in self._cycle.cross_check.findings()})
         findings = [_graver(part.health(), self._doubts) for part in self.parts.all()]
@@ -165,6 +188,8 @@ class Site:
             ]
         if self._follower:
             findings.append(self._follower.health())
+        if self.operator:
+            findings += self.operator.health()
         return [*findings, *self._community.health(), *(each() for each in self.health_sources)]
 
     def _log_doubts(self, doubts: dict[str, Finding]) -> None:
@@ -200,6 +225,17 @@ class Site:
         self._awaited = saved.registers
         if saved.reached_utc_s is not None:
             self._wall_clock.resume_after(saved.reached_utc_s)
+
+
+def _measured_w(config: SiteConfig, snapshot: Snapshot) -> dict[LimitKind, float | None]:
+    """Return each limited flow, or None. A site with no grid meter gives the most it may export."""
+    knows_sources = None not in (*snapshot.arrays, *snapshot.batteries)
+    is_known: dict[LimitKind, bool] = {
+        "export": snapshot.grid is not None if config.meter else knows_sources,
+        "generation": knows_sources,
+        "import": snapshot.grid is not None,
+    }
+    return {kind: snapshot.delivered_w(kind) if known else None for kind, known in is_known.items()}
 
 
 def _graver(own: Finding, doubts: Mapping[str, Finding]) -> Finding:

@@ -4,6 +4,7 @@ from msgspec import Struct
 
 from drivers.hal import Finding
 from firmware.grid.status import FollowerStatus
+from firmware.operator.status import OperatorStatus
 from firmware.owners.status import OwnerStatus
 from firmware.values.limits import Limit
 
@@ -59,3 +60,4 @@ class SiteStatus(Struct, frozen=True):
     dry_run: bool = False
     batteries: list[NamedBatteryStatus] = []
     grid_meter: GridMeterStatus | None = None
+    operator: OperatorStatus | None = None

@@ -73,6 +73,11 @@ class AccessList:
             manager, "read", f"{site_topic(name)}/#", topics.discovery_pattern(prefix, name)
         )
         self._grant(manager, "write", topics.command_pattern(name))
+        if site.operator and site.operator.gateway and site.operator.gateway.mqtt:
+            gateway = login("operator", name)
+            answers = (topics.operator_topic(name, "reply"), topics.operator_topic(name, "state"))
+            self._grant(gateway, "read", topics.availability_topic(name), *answers)
+            self._grant(gateway, "write", topics.operator_topic(name, "command"))
         for owner in (each.name for each in site.owner):
             # Not the site's state: its load, less one's own, shows when a neighbour is home.
             self._grant(

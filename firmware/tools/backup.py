@@ -1,5 +1,6 @@
 """One backup of all that a new card needs: the ledger, the site file, its files and the tokens."""
 
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,12 +16,19 @@ from firmware.ledger.booking import Bookkeeper
 from firmware.ledger.books import Books
 from firmware.ledger.ledger import ledger_path
 from firmware.ledger.tables import slot_range
+from firmware.operator import files as operator_files
 from firmware.site.plant import SitePlant
 from firmware.tariffs.tariff import load_tariff
 
 _SITE_FILE = "site file"
 _TOKENS = "tokens.json"
-_STATE_FILES = (_TOKENS, "modbus-writes.json", "modbus-limits.json", "modbus-limits.spare.json")
+_STATE_FILES = (
+    _TOKENS,
+    "modbus-writes.json",
+    "modbus-limits.json",
+    "modbus-limits.spare.json",
+    operator_files.STATE,
+)
 _LARGEST_FILE_BYTES = 64 * MIB
 
 
@@ -34,6 +42,11 @@ def back_up_site(site_file: Path, config: SiteConfig, destination: Path) -> list
             files[name] = read_bytes(path, limit_bytes=_LARGEST_FILE_BYTES)
         except FairsunError as error:
             notes.append(f"Left out: {error}")
+    try:
+        if entries := operator_files.LogReader(config.state_dir).entries(0.0, math.inf):
+            files[operator_files.LOG] = operator_files.as_lines(entries)
+    except FairsunError as error:
+        notes.append(f"Left out: {error}")
     backups.back_up(Books(ledger_path(config.state_dir), config.zone), destination, files)
     return notes
 
@@ -68,6 +81,9 @@ def restore_site(site_file: Path, backup: Path, *, merge: bool) -> Iterator[str]
         elif name == _TOKENS and is_new_card:  # on the old card, one may have been revoked since
             TokenStore(config.state_dir).adopt(files[name])
         give_to_folders_owner(path)
+    if lines := files.get(operator_files.LOG):
+        added = operator_files.LogReader(config.state_dir).restore(lines)
+        yield f"Entries added to the operator's log: {added:,}."
 
 
 def _put_back(path: Path, data: bytes | None) -> Iterator[str]:

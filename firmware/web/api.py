@@ -9,14 +9,17 @@ from starlette.exceptions import HTTPException
 from starlette.responses import Response, StreamingResponse
 
 from drivers.errors import FairsunError, suggestion
-from firmware.access.rate import CHANGE_COST
+from firmware.access.rate import CHANGE_COST, LIMIT_COST
 from firmware.access.tokens import Role
 from firmware.billing.statement_values import Statement
 from firmware.hardware.boards import clearable
 from firmware.hardware.converter import BenchView
+from firmware.operator.entry import ComplianceLog
+from firmware.operator.messages import Acknowledgement, LimitCommand
+from firmware.operator.status import OperatorStatus
 from firmware.owners.commands import Command
 from firmware.owners.policies import describe_policies
-from firmware.web import records
+from firmware.web import operator, records
 from firmware.web.assets import asset_response
 from firmware.web.demo import DemoChange
 from firmware.web.endpoint import Call, Endpoint, json_response
@@ -112,6 +115,8 @@ async def sign_in(call: Call, body: SignIn) -> Response:
     if grant is None:
         log.warning("A sign-in from %s was refused.", address_of(request))
         raise HTTPException(401, "That token is unknown or revoked. Ask for a new one.")
+    if grant.role not in _PEOPLE:
+        raise HTTPException(403, "That token is a gateway's, and opens no page. Ask for another.")
     log.info("%r signed in from %s.", grant.name, address_of(request))
     secure = request.url.scheme == "https" or request.headers.get("x-forwarded-proto") == "https"
     response = Response(status_code=204)
@@ -152,14 +157,17 @@ def _log_change(call: Call, subject: str, change: object) -> None:
     log.info("%r at %s changed %s: %r", call.grant.name, address_of(call.request), subject, change)
 
 
-_ANY: tuple[Role, ...] = ("admin", "viewer", "owner")
+_PEOPLE: tuple[Role, ...] = ("admin", "viewer", "owner")
 _TOTALS: tuple[Role, ...] = ("admin", "viewer")
 _SHARES: tuple[Role, ...] = ("admin", "owner")
+_LIMITS: tuple[Role, ...] = ("admin", "viewer", "operator")
 
 ENDPOINTS = (
-    Endpoint("GET", "/api/status", status, _ANY, Status),
-    Endpoint("GET", "/api/events", events, _ANY, None, ("text/event-stream",)),
-    Endpoint("GET", "/api/history", records.history, _ANY, records.History, ("text/csv",), cost=3),
+    Endpoint("GET", "/api/status", status, _PEOPLE, Status),
+    Endpoint("GET", "/api/events", events, _PEOPLE, None, ("text/event-stream",)),
+    Endpoint(
+        "GET", "/api/history", records.history, _PEOPLE, records.History, ("text/csv",), cost=3
+    ),
     Endpoint(
         "GET",
         "/api/statement",
@@ -170,9 +178,28 @@ ENDPOINTS = (
         cost=10,
     ),
     Endpoint("GET", "/api/bench", bench, ("admin",), list[BenchView]),
-    Endpoint("GET", "/api/policies", policies, _ANY, dict[str, str]),
+    Endpoint("GET", "/api/policies", policies, _PEOPLE, dict[str, str]),
     Endpoint("POST", "/api/command", command, _SHARES, cost=CHANGE_COST),
     Endpoint("POST", "/api/clear", clear, ("admin",), Cleared, cost=CHANGE_COST),
+    Endpoint("GET", "/api/operator", operator.operator_state, _LIMITS, OperatorStatus),
+    Endpoint(
+        "POST",
+        "/api/operator",
+        operator.operator_command,
+        ("operator",),
+        Acknowledgement,
+        cost=LIMIT_COST,
+        unparsed_body=LimitCommand,
+    ),
+    Endpoint(
+        "GET",
+        "/api/operator/log",
+        operator.operator_log,
+        _LIMITS,
+        ComplianceLog,
+        ("text/csv",),
+        cost=40,
+    ),
     Endpoint("POST", "/api/demo", demo, ("admin",), cost=5),
     Endpoint("POST", "/api/session", sign_in, None, cost=40),
     Endpoint("DELETE", "/api/session", sign_out, None),

@@ -91,11 +91,16 @@ class Endpoint:
     answer: object = None  # the type of its JSON
     other_media: tuple[str, ...] = ()
     cost: float = 1.0
+    unparsed_body: type | None = None  # what a handler takes that reads the body itself
 
     @property
     def takes(self) -> dict[str, type]:
         hints = get_type_hints(self.handler)
         return {name: hints[name] for name in ("query", "body") if name in hints}
+
+    @property
+    def body(self) -> type | None:
+        return self.takes.get("body", self.unparsed_body)
 
     def bind(self, services: Services) -> Callable[[Request], Awaitable[Response]]:
         takes = self.takes

@@ -5,6 +5,7 @@ from firmware.access.counters import OWNER_COUNTERS, SITE_COUNTERS
 from firmware.access.tokens import Grant
 from firmware.grid.status import CoordinatorStatus
 from firmware.ledger.ledger import Lifetime
+from firmware.operator.status import OperatorStatus
 from firmware.owners.status import OwnerStatus
 from firmware.values.flows import UWH_PER_WH
 from firmware.web.views import SiteView, Sources
@@ -17,6 +18,8 @@ _HELP = {
     "power_watts": "Power at the site's bus, positive towards the homes.",
     "energy_joules_total": "The site's energy since the ledger began.",
     "export_limit_watts": "The tightest limit on export.",
+    "operator_limit_watts": "A limit in force from the grid's operator.",
+    "operator_refused_total": "A gateway's commands that were refused.",
     "limited": "1 while a limit holds the site back.",
     "battery_charge_ratio": "The state of charge of all the batteries together.",
     "battery_unit_power_watts": "One battery's discharge; charging is negative.",
@@ -91,8 +94,18 @@ def _add_site(samples: _Samples, site: SiteView) -> None:
     _add_health(samples, site.health, site=site.name)
     for reason, count in (site.grid.dropped if site.grid else {}).items():
         samples.add("dropped_messages_total", count, site=site.name, reason=reason)
+    if site.operator:
+        _add_operator(samples, site.operator, site.name)
     for owner in site.owners:
         _add_owner(samples, owner, site=site.name)
+
+
+def _add_operator(samples: _Samples, operator: OperatorStatus, site: str) -> None:
+    for each in operator.limits:
+        labels = {"site": site, "source": each.source, "kind": each.kind}
+        samples.add("operator_limit_watts", each.limit_w, **labels)
+    for reason, count in operator.refused.items():
+        samples.add("operator_refused_total", count, site=site, reason=reason)
 
 
 def _add_health(samples: _Samples, health: list[Finding], **labels: str) -> None:

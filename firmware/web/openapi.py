@@ -13,7 +13,7 @@ Schema = dict[str, object]
 def describe(endpoints: Sequence[Endpoint]) -> Schema:
     types: list[object] = [Refusal]
     for endpoint in endpoints:
-        types += filter(None, [endpoint.answer, endpoint.takes.get("body")])
+        types += filter(None, [endpoint.answer, endpoint.body])
     references, components = msgspec.json.schema_components(
         types, ref_template="#/components/schemas/{name}"
     )
@@ -50,7 +50,7 @@ def _operation(endpoint: Endpoint, schemas: dict[object, Schema]) -> Schema:
     }
     if query := endpoint.takes.get("query"):
         operation["parameters"] = _parameters(query)
-    if body := endpoint.takes.get("body"):
+    if body := endpoint.body:
         operation["requestBody"] = {"required": True, "content": {JSON: {"schema": schemas[body]}}}
     return operation
 

@@ -104,7 +104,7 @@ async def history(call: Call, query: HistoryQuery) -> Response:
         return _history_csv(document) if query.format == "csv" else msgspec.json.encode(document)
 
     packed = await call.services.archive.packed((query, owner), read)
-    headers = _headers(query.format, f"history-{first_day}-{last_day}")
+    headers = download_headers(query.format, f"history-{first_day}-{last_day}")
     return packed_response(call.request, packed, _MEDIA_TYPES[query.format], headers)
 
 
@@ -122,7 +122,7 @@ async def statement(call: Call, query: StatementQuery) -> Response:
         return (as_csv(made) if query.format == "csv" else as_html(made)).encode()
 
     packed = await call.services.archive.packed((query, owner), read)
-    headers = _headers(query.format, f"statement-{first_day}-{last_day}")
+    headers = download_headers(query.format, f"statement-{first_day}-{last_day}")
     return packed_response(call.request, packed, _MEDIA_TYPES[query.format], headers)
 
 
@@ -139,7 +139,7 @@ def _check_known(site: "Site", owner: str | None) -> None:
         raise HTTPException(404, f"No owner is named `{owner}`. Check the spelling.")
 
 
-def _headers(form: str, file_name: str) -> dict[str, str]:
+def download_headers(form: str, file_name: str) -> dict[str, str]:
     if form == "csv":
         return {"Content-Disposition": f'attachment; filename="{file_name}.csv"'}
     return {"Content-Security-Policy": _PRINTABLE} if form == "html" else {}

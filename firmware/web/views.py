@@ -10,6 +10,7 @@ from firmware.access.privacy import is_of_a_flat, site_health, without_readings
 from firmware.access.tokens import LOCAL, Grant, Role
 from firmware.config.site import SiteConfig
 from firmware.grid.status import ConstraintStatus, CoordinatorStatus
+from firmware.operator.status import OperatorStatus
 from firmware.owners.flats import meter_name
 from firmware.site.status import SiteStatus
 from firmware.web.demo import DemoControls, DemoState
@@ -157,4 +158,11 @@ def _own_share(status: SiteStatus, config: SiteConfig, owner: str | None) -> Sit
         grid=None,
         health=[without_readings(finding) for finding in troubles],
         dry_run=status.dry_run,
+        operator=status.operator and _without_flows(status.operator),
     )
+
+
+def _without_flows(operator: OperatorStatus) -> OperatorStatus:
+    """Whether a flow is within its limit tells of the neighbours too."""
+    limits = [structs.replace(each, flow_w=None, is_within=None) for each in operator.limits]
+    return OperatorStatus(utc_s=operator.utc_s, limits=limits, refused={})

@@ -158,6 +158,7 @@ class DirectInverter(DirectPart[ArrayReading]):
     ) -> None:
         super().__init__(name, clock, accuracy)
         self.limit_w = model.limit_w  # the last that reached it
+        self.fallback_w: float | None = None  # if it is no longer the site file's
         self._model = model
 
     def read(self) -> ArrayReading | None:
@@ -174,6 +175,9 @@ class DirectInverter(DirectPart[ArrayReading]):
         self.limit_w = self._model.rated_w if limit_w is None else limit_w
         is_deaf = self.fault is not None and self.fault.kind == "ignores"
         self._model.set_limit(self.fault.power_w if self.fault and is_deaf else limit_w)
+
+    def set_fallback(self, limit_w: float) -> None:
+        self.fallback_w = limit_w
 
     def _sample(self, now_s: float, measure: Callable[[float], float]) -> ArrayReading:
         model = self._model

@@ -20,6 +20,7 @@ class Header:
         self.levels: dict[int, bool] = {}  # absent until driven: a resistor then holds it off
         self.holders: dict[int, str] = {}
         self.rises: dict[int, int] = {}
+        self.joined: dict[int, bool] = {}  # the level that a closed contact ties each input to
 
     def drive(self, gpio: int, level: bool) -> None:
         if level and not self.levels.get(gpio):
@@ -40,6 +41,11 @@ class _Pin(MockPin):  # type: ignore[misc]
     def output_with_state(self, state: bool) -> None:
         self.factory.header.holders[self._gpio] = "lg"
         super().output_with_state(state)
+
+    def _get_state(self) -> bool:
+        if self._function == "output":
+            return self._state
+        return bool(self.factory.header.joined.get(self._gpio, self._state))
 
     def _change_state(self, value: bool) -> bool:
         """Unlike gpiozero's mock this keeps no history, which would grow for ever."""

@@ -14,6 +14,7 @@ from drivers.meters.settings import MeterSettings
 from drivers.modbus.settings import ModbusAddress
 from drivers.pico.settings import PicoSettings
 from drivers.stage.buses import StageBuses
+from drivers.stage.gpio import Pins
 from drivers.system.service import Worker
 from firmware.config.converter import ConverterSettings
 from firmware.config.site import ArraySettings, SiteConfig
@@ -22,6 +23,7 @@ from firmware.owners.settings import OwnerSettings
 from hal_sim.devices.board import SimulatedBoard
 from hal_sim.devices.modbus.server import SimulatedModbus
 from hal_sim.devices.pico import SimulatedPico
+from hal_sim.devices.receiver import SimulatedReceivers
 from hal_sim.world.surroundings import load_surroundings
 from hal_sim.world.world import World
 
@@ -49,6 +51,9 @@ class SimBackend:
             for array in config.array
             if isinstance(array, PicoSettings)
         }
+        self.receivers = SimulatedReceivers(config.operator.receiver if config.operator else ())
+        self._contacts_file = config.sim.contacts
+        self._follow_contacts()
         self._addresses: dict[str, ModbusAddress] = {}
         self._stepped_s = self._sun_set_s = time.monotonic()
         self._local_offset_s = around.start_s - self._stepped_s
@@ -72,6 +77,13 @@ class SimBackend:
 
     def stage_buses(self, array_name: str) -> StageBuses:
         return self.boards[array_name].buses
+
+    def open_pins(self) -> Pins:
+        return self.receivers.header.open_pins()
+
+    def _follow_contacts(self) -> None:
+        if self._contacts_file:
+            self.receivers.follow(self._contacts_file)
 
     def _battery(self, battery: BatterySettings) -> BatterySettings:
         model = self.world.batteries[battery.name]
@@ -135,6 +147,7 @@ class SimBackend:
         if now_s - self._sun_set_s >= _MODBUS_STEP_S:
             self._sun_set_s = now_s
             self.world.set_time(now_s + self._local_offset_s)
+            self._follow_contacts()
         for board in self.boards.values():
             board.step(step_s)
         for pico in self._picos.values():

@@ -17,6 +17,7 @@ from firmware.control.cycle import CYCLE_S
 from firmware.control.snapshot import Parts
 from firmware.hardware.converter import STEP_S, ConverterArray, ConverterSettings
 from firmware.ledger.ledger import Ledger
+from firmware.operator.limits import OperatorLimits
 from firmware.owners.flats import meter_name
 from firmware.site.site import Site
 from firmware.site.wall_clock import WallClock
@@ -70,6 +71,7 @@ class VirtualSite:
         metering: Metering | None = None,
         tariff: Tariff | None = None,
         more_limits: Sequence[LimitSource] = (),
+        hears_operator: bool = False,
     ) -> None:
         around = around or load_surroundings(config.sim)
         self.clock = VirtualClock(around.start_s)
@@ -84,6 +86,7 @@ class VirtualSite:
         self._bus = bus
         self._tariff = tariff or load_tariff(config.tariff, config.zone)
         self._more_limits = more_limits
+        self._hears_operator = hears_operator  # else the operator asks for nothing
         self._accuracies = (metering or Metering()).accuracies()
         self._parts = self._wire_up(config)
         self.devices: dict[str, DirectPart[Any]] = {
@@ -96,6 +99,7 @@ class VirtualSite:
         config, tariff = self._config, self._tariff
         self._bus = bus or self._bus
         self.is_running = True
+        wall_clock = WallClock(self.clock, self._utc_s, lambda: self.clock_error_s is not None)
         self.site = Site(
             config,
             self._parts,
@@ -103,7 +107,10 @@ class VirtualSite:
             ledger=ledger if isinstance(ledger, Ledger) else Ledger(ledger, tariff, config.zone),
             bus=self._bus,
             clock=self.clock,
-            wall_clock=WallClock(self.clock, self._utc_s, lambda: self.clock_error_s is not None),
+            wall_clock=wall_clock,
+            operator=OperatorLimits(config, self.clock, wall_clock)
+            if self._hears_operator
+            else None,
             more_limits=self._more_limits,
         )
 
@@ -115,7 +122,8 @@ class VirtualSite:
             for battery in self._parts.batteries:
                 battery.command(None)
             for settings, array in zip(self._config.array, self._parts.arrays, strict=True):
-                array.set_limit(self._config.fallback_w(settings))
+                moved_w = array.fallback_w if isinstance(array, DirectInverter) else None
+                array.set_limit(self._config.fallback_w(settings) if moved_w is None else moved_w)
         self.site.ledger.close()
         for plant in self.world.plants.values():
             plant.make_safe()

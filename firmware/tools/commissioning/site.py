@@ -11,7 +11,7 @@ from drivers.mqtt.bus import MqttBus
 from drivers.system.lock import hold_site
 from drivers.system.signals import stop_on_signals
 from firmware.config.site import SiteConfig
-from firmware.hardware.backend import open_backend
+from firmware.hardware.backend import open_backend, with_operators_limits
 from firmware.hardware.parts import open_parts
 from firmware.tools.commissioning.devices import DeviceTests
 from firmware.tools.commissioning.meters import judge_meters
@@ -29,7 +29,7 @@ def commission_site(
         )
     with ExitStack() as stack:
         stack.enter_context(hold_site(config.state_dir))
-        config = stack.enter_context(open_backend(config)).config
+        config, unread = with_operators_limits(stack.enter_context(open_backend(config)))
         bus = None
         if config.mqtt:
             bus = stack.enter_context(closing(MqttBus(config.mqtt, f"{config.name} check")))
@@ -43,7 +43,7 @@ def commission_site(
                 findings = commission(session, load_w, announce)
             finally:
                 left = devices.close()
-    return findings + left
+    return unread + findings + left
 
 
 def commission(session: Session, load_w: float, announce: Callable[[str], None]) -> list[Finding]:

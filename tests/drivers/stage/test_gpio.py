@@ -7,6 +7,7 @@ import pytest
 from gpiozero import PinUnknownPi
 
 from drivers.errors import FairsunError
+from drivers.stage.contacts import Contacts
 from drivers.stage.gpio import Output, open_pins
 from tests.support import fairsun
 
@@ -17,6 +18,7 @@ SOC = "gpio-brcmstb@107d508500"  # a Pi 5's own lines, such as its power button
 
 class Lgpio(types.ModuleType):
     SET_PULL_NONE, BOTH_EDGES, RISING_EDGE, FALLING_EDGE = range(4)
+    SET_PULL_UP, SET_PULL_DOWN = 32, 64
     error = type("error", (Exception,), {})
 
     def __init__(self):
@@ -24,6 +26,7 @@ class Lgpio(types.ModuleType):
         self.history = []
         self.labels = {0: "pinctrl-bcm2711", 1: "raspberrypi-exp-gpio"}
         self.open_chips = []
+        self.pulls, self.joined = {}, {}  # by pin: its resistor, and the level of a closed contact
         self.driven = set()  # each as its chip and its pin
 
     def gpiochip_open(self, chip):
@@ -40,6 +43,15 @@ class Lgpio(types.ModuleType):
 
     def gpio_claim_input(self, handle, gpio, flags=0):
         self.history.append("floating")
+        self.pulls[gpio] = flags
+
+    def gpio_free(self, handle, gpio):
+        del self.pulls[gpio]
+
+    def gpio_read(self, handle, gpio):
+        if self.pulls[gpio] == self.SET_PULL_NONE:
+            raise self.error("floating")
+        return self.joined.get(gpio, self.pulls[gpio] == self.SET_PULL_UP)
 
     def gpio_claim_output(self, handle, gpio, level=0, flags=0):
         self.history.append(int(level))
@@ -89,6 +101,23 @@ def test_closing_one_stages_pins_leaves_anothers_working(lgpio):
     relay.set(True)
     relay.close()
     assert lgpio.history == [0, 1]
+
+
+@pytest.mark.parametrize("active_low", [True, False])
+def test_a_contact_is_pulled_to_open_and_a_failed_read_is_named(lgpio, active_low):
+    pins = open_pins()
+    contacts = Contacts("receiver", pins, {"K1": 5, "K2": 16}, active_low=active_low)
+    assert contacts.closed() == set()
+    lgpio.joined[16] = not active_low
+    assert contacts.closed() == {"K2"}
+    lgpio.pulls[5] = lgpio.SET_PULL_NONE
+    with pytest.raises(FairsunError, match="GPIO 5 of K1 cannot be read"):
+        contacts.closed()
+    contacts.close()
+    with pytest.raises(FairsunError, match="receiver K2: GPIO 8 is in use by `spi0 CS0`"):
+        Contacts("receiver", pins, {"K1": 5, "K2": 8}, active_low=active_low)
+    pins.close()
+    assert (lgpio.driven, lgpio.open_chips) == (set(), [])
 
 
 def test_a_pin_in_use_names_its_holder(lgpio):

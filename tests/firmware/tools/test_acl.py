@@ -28,6 +28,7 @@ SITE = """
 name = "a"
 hal = "sim"
 mqtt = { host = "127.0.0.1" }
+operator.gateway = { fallback = {}, mqtt = true }
 meter = { mqtt = { topic = "shelly/a" } }
 array = [{ kind = "inverter", name = "roof", rated_w = 4000, modbus = { host = "127.0.0.1" } }]
 [[owner]]
@@ -48,6 +49,7 @@ DISCOVERY = "homeassistant/device/fairsun-a"
 OWNER_1, OWNER_2 = "owner.a.flat-1", "owner.a.flat%202%2F%23"
 LOGINS = ["coordinator", "site.a", "site.b", "manager.a", OWNER_1, OWNER_2, "bridge.F1"]
 LOGINS += ["meter.meters.t1", "meter.shelly.a", "meter.one.status.em%3A0", "meter.shed.w"]
+LOGINS += ["operator.a"]
 
 # For each topic: who may write it, and who may read it.
 RIGHTS = {
@@ -57,7 +59,10 @@ RIGHTS = {
     f"{A}/gossip/b": ({"site.a"}, {"site.a", "site.b", "manager.a"}),
     "fairsun/site/b/state": ({"site.b"}, {"site.b"}),
     f"{A}/state": ({"site.a"}, {"site.a", "manager.a"}),
-    f"{A}/availability": ({"site.a"}, {"site.a", "manager.a", OWNER_1, OWNER_2}),
+    f"{A}/availability": ({"site.a"}, {"site.a", "manager.a", "operator.a", OWNER_1, OWNER_2}),
+    f"{A}/operator/command": ({"site.a", "operator.a"}, {"site.a", "manager.a"}),
+    f"{A}/operator/reply": ({"site.a"}, {"site.a", "manager.a", "operator.a"}),
+    f"{A}/operator/state": ({"site.a"}, {"site.a", "manager.a", "operator.a"}),
     f"{FLAT_1}/state": ({"site.a"}, {"site.a", "manager.a", OWNER_1}),
     f"{FLAT_2}/reply": ({"site.a"}, {"site.a", "manager.a", OWNER_2}),
     f"{FLAT_1}/command": ({"site.a", "manager.a", OWNER_1}, {"site.a", "manager.a"}),

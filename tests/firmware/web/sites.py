@@ -23,7 +23,7 @@ def make_site(owners=("flat-1", "flat-2", AWKWARD), **changes):
         export=ExportSettings(limit_w=1200),
     )
     config = structs.replace(config, **changes)
-    site = VirtualSite(config)
+    site = VirtualSite(config, hears_operator=config.operator is not None)
     run(site, 30)
     return site
 

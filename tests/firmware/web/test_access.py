@@ -26,6 +26,9 @@ GUARDED = {
     "GET /api/policies": ("", None, 200, 200, 200),
     "POST /api/command": ("owner=flat-1", SOLO, 403, 403, 204),
     "POST /api/clear": ("", {}, 403, 403, 200),
+    "GET /api/operator": ("", None, 403, 404, 404),
+    "POST /api/operator": ("", {}, 403, 403, 403),
+    "GET /api/operator/log": ("", None, 403, 404, 404),
     "POST /api/demo": ("", {}, 403, 403, 404),
     "GET /metrics": ("", None, 403, 200, 200),
 }
@@ -68,6 +71,17 @@ def test_every_route_with_no_token_a_revoked_one_and_another_owners(serve, virtu
     for route, (*_, expected) in GUARDED.items():
         assert ask(client, route, admin)[0] == expected, route
     assert owner_status(virtual, "flat-1").policy == "solo"
+
+
+def test_a_gateways_token_opens_only_the_operators_routes(serve, virtual, store):
+    client, secret = serve(virtual), store.create(Grant("gateway", "operator"))
+    answers = {
+        route: ask(client, route, {"Authorization": f"Bearer {secret}"}) for route in GUARDED
+    }
+    assert {route for route, (status, _) in answers.items() if status != 403} == {
+        route for route in GUARDED if "/api/operator" in route
+    }
+    assert client.post("/api/session", json={"token": secret}).status_code == 403
 
 
 def test_an_owner_cannot_work_out_the_neighbours_from_the_sites_totals(serve, virtual, bearer):

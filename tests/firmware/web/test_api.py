@@ -13,6 +13,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from drivers.errors import FairsunError
 from drivers.hal import Finding
 from firmware.web.views import MOST_ROWS, STALE_S
+from tests.firmware.operator.rig import gateway
+from tests.firmware.site.sites import config_of, inverter
 from tests.firmware.web.sites import AWKWARD, TODAY, make_site, owner_status, run, town
 from tests.support import fairsun_json, need_program
 
@@ -36,7 +38,9 @@ def test_the_status_balances_and_names_the_binding_limit(serve, virtual):
     assert [owner["name"] for owner in site["owners"]] == ["flat-1", "flat-2", AWKWARD]
 
 
-def test_the_description_is_valid_openapi_and_answers_follow_it(serve, virtual):
+def test_the_description_is_valid_openapi_and_answers_follow_it(serve, tmp_path):
+    operator = config_of(inverter(), gateway()).operator
+    virtual = make_site(operator=operator, state_dir=tmp_path)
     client = serve(virtual, coordinator=lambda: town(3))
     document = client.get("/api/openapi.json").json()
     validate(document)
@@ -49,7 +53,7 @@ def test_the_description_is_valid_openapi_and_answers_follow_it(serve, virtual):
             schema = described["schema"] | {"components": document["components"]}
             OAS31Validator(schema).validate(answer.raise_for_status().json())
             checked += 1
-    assert checked == 7
+    assert checked == 9
 
 
 def test_history_adds_up_at_every_resolution_and_across_owners(serve, virtual):

@@ -1,0 +1,1 @@
+"""The grid operator's limits: from contacts and from a gateway, and the log of compliance."""
