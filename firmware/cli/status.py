@@ -3,7 +3,7 @@
 import click
 
 from firmware.cli._output import json_option, print_findings, print_json, print_table
-from firmware.grid.status import CoordinatorStatus
+from firmware.grid.status import ConstraintStatus, CoordinatorStatus, LimitStatus
 from firmware.owners.status import OwnerStatus
 from firmware.web.client import fetch_status, locate
 from firmware.web.views import SiteView, abridged
@@ -104,6 +104,10 @@ def _print_grid(grid: CoordinatorStatus) -> None:
             for each in grid.constraints
         ),
     )
+    held = [(each, limit) for each in grid.constraints for limit in each.limits]
+    if held := [(each, limit) for each, limit in held if limit.state != "slack"]:
+        headings = ["limit", "state", "now", "at most", "a site may use, of its rating"]
+        print_table("What binds", headings, (_limit_row(*each) for each in held))
     if grid.sites:
         print_table(
             f"Fair share: {_percent(grid.fair_fraction)}",
@@ -114,6 +118,17 @@ def _print_grid(grid: CoordinatorStatus) -> None:
             ),
         )
     print_findings(grid.health)
+
+
+def _limit_row(constraint: ConstraintStatus, limit: LimitStatus) -> list[str]:
+    def amount(value: float | None) -> str:
+        if value is None:
+            return UNKNOWN
+        return f"{value:.1f} V" if limit.unit == "V" else f"{_kw(value)} k{limit.unit}"
+
+    phase = f"L{limit.phase} of " if limit.phase else ""
+    name = f"{limit.quantity} on {phase}{constraint.kind} {constraint.id}"
+    return [name, limit.state, amount(limit.value), amount(limit.limit), _percent(limit.share)]
 
 
 def _kw(power_w: float | None) -> str:

@@ -157,7 +157,9 @@ class Gateway:
         ):
             message = f"No command since the start. Until one comes: {limits}."
             return Finding(self.name, "warning", message, remedy)
-        return Finding(self.name, "fault", f"Silent. Its safe limits hold: {limits}.", remedy)
+        kinds = " or ".join(each.kind for each in unheard if each.cause == "fallback")
+        message = f"Silent: no command on {kinds} is in force. Until one comes: {limits}."
+        return Finding(self.name, "fault", message, remedy)
 
     def _is_unheard(self, order: Order) -> bool:
         command = self._commands.get(order.kind)

@@ -31,6 +31,7 @@ _HELP = {
     "owner_energy_joules_total": "One owner's energy since the ledger began.",
     "constraint_export_watts": "Flow through a constraint towards the wider grid.",
     "constraint_capacity_watts": "What a constraint may carry.",
+    "constraint_limit_ratio": "A flow or a voltage over its limit, for each limit of a constraint.",
     "constraint_price": "A constraint's own part of the price.",
     "constraint_sensor_age_seconds": "Time since a constraint was last measured.",
     "exported_ratio": "A site's exported over offered energy, as reported to the coordinator.",
@@ -141,6 +142,16 @@ def _add_grid(samples: _Samples, grid: CoordinatorStatus) -> None:
         samples.add("constraint_capacity_watts", each.capacity_w, constraint=each.id)
         samples.add("constraint_price", each.price, constraint=each.id)
         samples.add("constraint_sensor_age_seconds", each.sensor_age_s, constraint=each.id)
+        for limit in each.limits:
+            if limit.value is not None and limit.limit:
+                what = {
+                    "quantity": limit.quantity,
+                    "unit": limit.unit,
+                    "phase": str(limit.phase or ""),
+                }
+                samples.add(
+                    "constraint_limit_ratio", limit.value / limit.limit, constraint=each.id, **what
+                )
     for site in grid.sites:
         samples.add("exported_ratio", site.energy_fraction, site=site.name)
     _add_health(samples, grid.health, grid=grid.name)

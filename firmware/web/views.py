@@ -1,5 +1,6 @@
 """The live status, cut down to what one caller may see."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -107,9 +108,12 @@ def abridged(status: Status) -> Status:
     )
 
 
-def _urgency(constraint: ConstraintStatus) -> tuple[bool, float]:
-    load = (constraint.export_w or 0.0) / (constraint.capacity_w or 1.0)
-    return constraint.state in ("over", "blind"), load
+def _urgency(constraint: ConstraintStatus) -> tuple[bool, bool, float]:
+    """A voltage is always near its limit, so only its state counts."""
+    flows = [(each.value, each.limit) for each in constraint.limits if each.unit != "V"]
+    flows.append((constraint.export_w, constraint.capacity_w))
+    load = max((value or 0.0) / (limit or math.inf) for value, limit in flows)
+    return constraint.state in ("over", "blind"), constraint.state != "slack", load
 
 
 def _view(site: "Site", grant: Grant) -> SiteView | None:

@@ -18,6 +18,7 @@ import { icon } from "./parts/icons.js";
 function pagesOnOffer(status, site) {
   const { role } = status;
   const hasConverter = site?.arrays.some(({ kind }) => kind === "converter");
+  const hasLimits = status.coordinator || site?.grid || site?.operator;
   return [
     site && role !== "owner" && { id: "site", name: "Site", symbol: "sun", draw: sitePage },
     site &&
@@ -29,7 +30,7 @@ function pagesOnOffer(status, site) {
       },
     hasConverter &&
       role === "admin" && { id: "bench", name: "Bench", symbol: "bench", draw: benchPage },
-    status.coordinator && { id: "grid", name: "Grid", symbol: "grid", draw: gridPage },
+    hasLimits && { id: "grid", name: "Grid", symbol: "grid", draw: gridPage },
   ].filter(Boolean);
 }
 

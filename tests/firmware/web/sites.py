@@ -3,7 +3,7 @@
 from msgspec import structs
 
 from firmware.config.site_tables import ExportSettings
-from firmware.grid.status import ConstraintStatus, CoordinatorStatus, SiteShare
+from firmware.grid.status import ConstraintStatus, CoordinatorStatus, LimitStatus, SiteShare
 from firmware.owners.settings import OwnerSettings
 from hal_sim.demo.sites import SITES
 from hal_sim.world.virtual_site import VirtualSite
@@ -58,3 +58,27 @@ def town(size):
         dropped={"replayed": 2},
         health=[],
     )
+
+
+def street():
+    """A coordinator's status, where one phase binds and one voltage."""
+
+    def constraint(name, kind, state, *limits):
+        return ConstraintStatus(name, kind, None, 150e3, 90e3, 4.87, 1.0, state, list(limits))
+
+    def phase(number, value_va, share, state):
+        return LimitStatus("export", number, "VA", value_va, 50e3, 4.87, share, state)
+
+    phases = [
+        phase(1, 21e3, None, "slack"),
+        phase(2, 50e3, 0.4, "binding"),
+        phase(3, -2e3, 0.9, "slack"),
+    ]
+    voltage = LimitStatus("voltage", None, "V", 252.9, 253.0, 1.0, 0.62, "binding")
+    load = LimitStatus("import", None, "W", 12e3, 80e3, 4.87, None, "slack")
+    constraints = [
+        constraint("T1", "transformer", "binding", *phases),
+        constraint("F1", "feeder", "binding", voltage),
+        constraint("T2", "transformer", "slack", load),
+    ]
+    return structs.replace(town(3), name="Elm Street", constraints=constraints)

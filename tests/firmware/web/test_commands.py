@@ -7,7 +7,8 @@ import pytest
 
 from hal_sim.demo.town import Town
 from hal_sim.world.surroundings import load_surroundings
-from tests.firmware.web.sites import AWKWARD
+from tests.firmware.operator.rig import Rig, gateway
+from tests.firmware.web.sites import AWKWARD, street
 from tests.support import FAIRSUN, fairsun, fairsun_json, free_port
 
 
@@ -89,3 +90,18 @@ def test_the_benchmark_runs_the_real_daemon():
     result = json.loads(subprocess.check_output([*FAIRSUN, "study", "dashboard", *short]))
     assert 20 < result["first_load_kb"] < 200
     assert [each["dashboards"] for each in result["lateness"]] == [0, 2]
+
+
+def test_status_and_metrics_name_each_limit_of_a_street_and_of_an_operator(serve, tmp_path):
+    rig = Rig(tmp_path, gateway())
+    rig.send(b"{}")
+    rig.run(10)
+    client = serve(rig.virtual, coordinator=street)
+    output = " ".join(fairsun("status", client.server.url).output.split())
+    assert "export by gateway 1.50 1.50 fallback" in output
+    assert "export on L2 of transformer T1 binding 50.00 kVA 50.00 kVA 40 %" in output
+    assert "L1 of" not in output
+    metrics = client.get("/metrics").text
+    assert 'limit_ratio{constraint="T1",quantity="export",unit="VA",phase="1"} 0.42' in metrics
+    assert 'operator_limit_watts{site="test",source="gateway",kind="export"} 1500' in metrics
+    assert 'operator_refused_total{site="test",reason="malformed"} 1' in metrics

@@ -10,8 +10,9 @@ from drivers.hal import Finding
 from firmware.access.tokens import Grant
 from hal_sim.devices.faults import PartFault
 from tests.firmware.control.test_batteries import NIGHT, SITE
-from tests.firmware.site.sites import steady_site
-from tests.firmware.web.sites import AWKWARD, make_site, run, town
+from tests.firmware.operator.rig import RIPPLE, Rig, gateway
+from tests.firmware.site.sites import owner, steady_site
+from tests.firmware.web.sites import AWKWARD, make_site, run, street, town
 from tests.support import FAIRSUN, free_port, is_listening, wait_until
 
 
@@ -104,14 +105,14 @@ def test_a_visitor_upsets_the_demo_and_sees_each_response(page, demo):
     page.get_by_label("Transformer").fill("500")
     expect(page.get_by_text(re.compile(r"Held to 0\.\d kW by transformer T1"))).to_be_visible()
     open_tab(page, "Grid")
-    expect(card(page, "Constraints")).to_contain_text(re.compile(r"Capacity500\sW"))
+    expect(card(page, "Constraints")).to_contain_text(re.compile(r"Export.* of 500\sW"))
     expect(card(page, "Fairness").get_by_role("listitem")).to_have_count(3)
 
     page.get_by_role("button", name="Cut the network").click()
     expect(page.get_by_text("Offline: sites keep to their fallback")).to_be_visible()
     page.get_by_role("button", name="Cut the network").click()
     page.get_by_label("Transformer").press("End")
-    expect(page.get_by_text("Sending prices")).to_be_visible()
+    expect(page.get_by_text("Sharing out the room")).to_be_visible()
 
     open_tab(page, "Bench")
     expect(page.get_by_role("list", name="Panel relays").get_by_role("listitem")).to_have_count(4)
@@ -167,6 +168,50 @@ def test_a_coordinator_alone_shows_a_large_grids_worst_first(page, serve):
     expect(first).to_contain_text("Transformer T0Sensor lost")
     expect(card(page, "Constraints")).to_contain_text("880 quieter")
     expect(card(page, "Fairness")).to_contain_text("99.8 points")
+
+
+def test_the_grid_page_says_which_limit_binds_and_what_that_leaves_a_site(page, serve):
+    page.goto(serve(coordinator=street).server.url)
+    expect(page.get_by_role("main")).to_contain_text(
+        "Phase L2 of transformer T1 and the voltage on feeder F1 hold sites back"
+    )
+    expect(card(page, "Constraints").get_by_role("listitem")).to_contain_text(
+        [
+            re.compile(r"Phase L2 of .* full .* export up to 40\s% .*on L250\.0\skVA of 50\.0"),
+            re.compile(r"The voltage on feeder F1 is at its limit.*252\.9\sV of 253\.0\sV"),
+            re.compile(r"Has roomIt holds nobody back.*Import12\.0\skW of 80\.0\skW"),
+        ]
+    )
+    expect(card(page, "Constraints")).not_to_contain_text("4.87")
+
+
+def test_a_lone_site_shows_its_operators_limits_and_an_owner_no_flow(page, serve, store, tmp_path):
+    rig = Rig(tmp_path, owner("a"), RIPPLE, gateway(), closed=["K2"])
+    rig.order(600, export_w=1200, reference=AWKWARD)
+    rig.run(20)
+    page.set_viewport_size({"width": 360, "height": 740})
+    client = serve(rig.virtual)
+    page.goto(client.server.url)
+    open_tab(page, "Grid")
+    limits = card(page, "The grid operator's limits")
+    expect(page.get_by_role("main")).to_contain_text(re.compile(r"site export up to 1\.2\skW\."))
+    expect(limits).to_contain_text(re.compile(r"Kept.*another 10\smin.*Export1\.2\skW of 1\.2"))
+    expect(limits).to_contain_text(AWKWARD)
+    assert fits(page)
+    with page.expect_download() as download:
+        limits.get_by_role("link", name="Log").click()
+    assert "K2 closed" in download.value.path().read_text()
+    rig.closed = frozenset()
+    rig.run(5)
+    expect(limits).to_contain_text("This is the safe limit, as no row has all contacts open")
+
+    secret = store.create(Grant("phone", "owner", "a"))
+    page.request.post(f"{client.server.url}/api/session", data={"token": secret})
+    page.reload()
+    expect(limits).to_contain_text(re.compile(r"The site may export up to 1\.2\skW"))
+    expect(limits).not_to_contain_text(re.compile("Kept|Not measured|Log"))
+    seen = page.request.get(f"{client.server.url}/api/status").json()["sites"][0]["operator"]
+    assert {(each["flow_w"], each["is_within"]) for each in seen["limits"]} == {(None, None)}
 
 
 def test_a_days_chart_follows_the_clock_changes(page, serve):

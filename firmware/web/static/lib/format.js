@@ -17,7 +17,7 @@ export function quantity(value, unit, digits = 0) {
   return value == null ? UNKNOWN : `${number(value, digits)}\u00a0${unit}`;
 }
 
-function scaled(value, unit) {
+export function scaled(value, unit) {
   const size = Math.abs(value);
   if (size < 999.5) return quantity(value, unit);
   if (size < 999_500) return quantity(value / 1e3, `k${unit}`, size < 99_950 ? 1 : 0);

@@ -1,90 +1,49 @@
-// The coordinator: each constraint's load, and how fairly the sites have fared.
+// What limits the sites: a coordinator's constraints, a site's share of them, and its operator.
 
 import { h } from "../lib/dom.js";
-import { capital, duration, inWords, number, percent, power, ratio } from "../lib/format.js";
-import { card, empty, headline, meter, stats } from "../parts/blocks.js";
+import { capital, duration, number, percent, power } from "../lib/format.js";
+import { card, empty, headline, limitChip, meter, stats } from "../parts/blocks.js";
+import { constraintsCard, constraintsStory, fullest, nameOf } from "../parts/constraints.js";
 import { faultNotice, healthCard } from "../parts/health.js";
 import { recentChart } from "../parts/recent.js";
+import { operatorCard, siteLimitsStory, streetCard } from "../parts/site-limits.js";
 
 const OLD_REPORT_S = 120;
-const STATES = {
-  slack: { tone: "ok", words: "Has room" },
-  binding: { tone: "warning", words: "At its limit" },
-  over: { tone: "fault", words: "Over its limit" },
-  blind: { tone: "fault", words: "Sensor lost" },
-};
 const CHIPS = {
-  active: { tone: "ok", icon: "ok", text: "Sending prices" },
+  active: { tone: "ok", icon: "ok", text: "Sharing out the room" },
   listening: { tone: "plain", icon: "warning", text: "Listening for another coordinator" },
   standby: { tone: "warning", icon: "warning", text: "Standing by for another coordinator" },
   offline: { tone: "fault", icon: "fault", text: "Offline: sites keep to their fallback" },
 };
 
-const nameOf = (constraint) => `${constraint.kind} ${constraint.id}`;
-const loadOf = (constraint) => ratio(constraint.export_w, constraint.capacity_w);
-
-export function gridPage({ status }) {
-  const grid = status.coordinator;
-  const fullest = grid.constraints.reduce((a, b) => (loadOf(b) > loadOf(a) ? b : a));
+export function gridPage({ status, site }) {
+  const operator = site?.operator && operatorCard(site, status.role !== "owner");
+  if (status.coordinator) return coordinatorPage(status, operator);
   return [
-    headline({ title: grid.name, story: gridStory(grid), chip: CHIPS[grid.state] }),
+    headline({ title: site.name, story: siteLimitsStory(site), chip: limitChip(site) }),
+    faultNotice(site.health),
+    h("div.cards", operator, site.grid && streetCard(site)),
+  ];
+}
+
+function coordinatorPage({ coordinator: grid, left_out: leftOut }, operator) {
+  const shown = fullest(grid.constraints);
+  const story = constraintsStory(grid.constraints);
+  return [
+    headline({ title: grid.name, story, chip: CHIPS[grid.state] }),
     faultNotice(grid.health),
     h(
       "div.cards",
-      card(
-        { title: "Constraints" },
-        h("ul.list", grid.constraints.map(constraintRow)),
-        status.left_out > 0 &&
-          h(
-            "small",
-            `${number(status.left_out)} quieter constraints and sites are left out. /api/status has them all.`,
-          ),
-      ),
+      operator,
+      constraintsCard(grid.constraints, leftOut),
       fairnessCard(grid),
       card(
-        { title: "The last moments", width: "narrow", aside: h("small", capital(nameOf(fullest))) },
-        recent(fullest.id),
+        { title: "The last moments", width: "narrow", aside: h("small", capital(nameOf(shown))) },
+        recent(shown.id),
       ),
       healthCard(grid.health),
     ),
   ];
-}
-
-function gridStory({ constraints }) {
-  const full = constraints.filter(({ state }) => state === "binding" || state === "over");
-  if (constraints.some(({ state }) => state === "blind"))
-    return "A sensor is lost, so the sites behind it are held low.";
-  if (!full.length) return "There is room for everything that the sites offer.";
-  const subject =
-    full.length > 2 ? `${full.length} constraints` : capital(inWords(full.map(nameOf)));
-  return `${subject} ${full.length > 1 ? "are" : "is"} full, and a price shares out the room.`;
-}
-
-function constraintRow(constraint) {
-  const { tone, words } = STATES[constraint.state];
-  const exportW = constraint.export_w;
-  return h(
-    "li.constraint",
-    h(
-      "div",
-      h(
-        "div.line-item",
-        h(
-          "b",
-          capital(nameOf(constraint)),
-          constraint.parent && h("small", ` under ${constraint.parent}`),
-        ),
-        h("span.chip", { class: tone }, words),
-      ),
-      meter([[constraint.state === "slack" ? "grid" : tone, loadOf(constraint)]], true),
-    ),
-    stats(
-      [exportW < 0 ? "Import" : "Export", power(exportW && Math.abs(exportW))],
-      ["Capacity", power(constraint.capacity_w)],
-      ["Price", number(constraint.price, 2)],
-      ["Sensor age", duration(constraint.sensor_age_s)],
-    ),
-  );
 }
 
 function recent(id) {

@@ -61,6 +61,29 @@ export function meter(parts, thick = false) {
   );
 }
 
+/** A flow or a voltage against its limit. */
+export function gauge({ label, figures, tone, part }) {
+  return h("div.gauge", h("span", label), h("b", figures), meter([[tone, part]]));
+}
+
+/** One thing that may hold sites back: what it means in `words`, beside its gauges. */
+export function limitRow({ name, aside, chip, words, note, gauges }) {
+  return h(
+    "li.constraint",
+    h(
+      "div",
+      h(
+        "div.line-item",
+        h("b", name, aside && h("small", ` ${aside}`)),
+        h("span", { class: chip && `chip ${chip.tone}` }, chip ? chip.words : null),
+      ),
+      h("p", words),
+      note ? h("small", note) : null,
+    ),
+    gauges && h("div.gauges", gauges),
+  );
+}
+
 export const lineItem = (label, value) => h("li.line-item", h("span", label), h("b", value));
 export const banner = (tone, ...text) =>
   h("p.banner", { class: tone }, icon("warning"), h("span", text));
