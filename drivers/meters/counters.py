@@ -33,6 +33,7 @@ def channels(settings: MeterSettings) -> list[MeterSettings]:
     """Return a meter for each topic of the power. Counters on their own topic go with the first."""
     if (source := settings.mqtt) is None:
         return []
+    # `NamedDetails` reads these for all the topics together.
     no_details = {
         "phase_fields": (),
         "phase_topics": (),

@@ -94,7 +94,7 @@ class MqttSource(Settings, frozen=True, kw_only=True):
                 "`energy_scale` needs a counter. Set `import_field` or `energy_topic`."
             )
         details = self.detail_places()
-        places = [(self.topics[0], self.field or ""), *named.values()]
+        places = [*((topic, self.field or "") for topic in self.topics), *named.values()]
         places += details.get("voltage", []) + details.get("apparent", [])
         phases = details.get("phase", [])  # a single phase's power is the whole
         if len(set(places)) < len(places) or len(set(phases)) < len(phases):

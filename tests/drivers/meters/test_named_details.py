@@ -75,7 +75,7 @@ def test_volts_never_pass_for_the_power():
         ({"voltage_topics": VOLT_TOPICS, "voltage_fields": ["a", "b"]}, "one for each topic"),
         ({"phase_topics": ["a/#"]}, "`phase_topics` must name one meter"),
         ({"voltage_fields": ["a", "a"]}, "the same place"),
-        ({"apparent_topic": "t"}, "the same place"),
+        ({"topic": ["a", "b"], "apparent_topic": "b"}, "the same place"),
         ({"topic": list("abcd"), "voltage_fields": ["U"]}, "three phases"),
     ],
 )

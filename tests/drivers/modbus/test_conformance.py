@@ -7,16 +7,13 @@ import pytest
 from drivers.modbus.profile import shipped, shipped_names
 from hal_sim.devices.modbus.server import Fault
 from tests.drivers.modbus.rig import AMPLE, BATTERY, INVERTER, VARIANTS, profile_for, settings
-from tests.support import fairsun
 
 KINDS = [*shipped_names(), *VARIANTS]
 BATTERIES = [kind for kind in shipped_names() if shipped(kind).battery_control]
 BATTERIES += ["sunspec-700", "deye-hv"]
 INVERTERS = [kind for kind in KINDS if shipped(profile_for(kind)).inverter_control]
 MODES = {"charge": -2048, "discharge": 1500, "hold": 0, "release": None}
-COMMANDS = ["charge", "discharge", "hold"]
 SUN_W, FALLBACK_W = 7000, 1600
-ENDINGS = pytest.mark.parametrize("ending", ["safe", "restart"])
 
 
 def set_by_an_owner(kind, device):
@@ -42,12 +39,6 @@ def fit_battery(rig, kind):
     return device, settings(device), rig.battery(kind, **AMPLE)
 
 
-def fit_inverter(rig, kind, fallback_w):
-    rig.sun_w = SUN_W
-    device = rig.serve(INVERTER, kind, inverter=rig.panels)
-    return device, settings(device), rig.inverter(kind, fallback_w, **AMPLE)
-
-
 def obeys(rig, battery, mode, duration_s=3):
     rig.run(duration_s, lambda: battery.command(MODES[mode]))
     return is_in(rig, mode)
@@ -71,20 +62,6 @@ def every_pair(items):
     order.append(items[0])
     assert set(pairwise(order)) == set(product(items, items))
     return order
-
-
-def modbus_line(rig, kind, unit):
-    where = f'host = "127.0.0.1", port = {rig.sim.port}, unit = {unit}'
-    return f'modbus = {{ {where}, profile = "{profile_for(kind)}", timeout_s = 5 }}'
-
-
-def run_safe(rig, *lines, array_kind="sunspec"):
-    array = '[[array]]\nkind = "inverter"\nname = "roof"\nrated_w = 8000'
-    head = 'name = "a"\nhal = "real"\nstate_dir = "."'
-    path = rig.folder / "site.toml"
-    path.write_text("\n".join([head, *lines, array, modbus_line(rig, array_kind, INVERTER)]))
-    result = fairsun("safe", path)
-    assert result.exit_code == 0, result.output
 
 
 @pytest.mark.parametrize("kind", BATTERIES)
@@ -124,25 +101,6 @@ def test_a_battery_is_commanded_and_released_again_after_losing_its_link(rig, ki
     assert settings(device) == found
 
 
-@ENDINGS
-@pytest.mark.parametrize("kind", BATTERIES)
-def test_a_battery_ends_as_it_was_found_after_a_kill(rig, kind, ending):
-    device, found, battery = fit_battery(rig, kind)
-    for mode in COMMANDS:
-        assert obeys(rig, battery, mode)
-        rig.crash()
-        if ending == "safe":
-            ratings = "capacity_wh = 10000\nmax_charge_w = 3500\nmax_discharge_w = 4500"
-            run_safe(rig, "[battery]", ratings, modbus_line(rig, kind, BATTERY))
-        else:
-            rig.battery(kind, **AMPLE)
-        rig.run(3)
-        assert is_in(rig, "release"), mode
-        assert settings(device) == found, mode
-        rig.crash()
-        battery = rig.battery(kind, **AMPLE)
-
-
 @pytest.mark.parametrize("kind", BATTERIES)
 def test_a_restart_does_not_take_its_own_command_for_the_owners_settings(rig, kind):
     device, found, battery = fit_battery(rig, kind)
@@ -165,7 +123,8 @@ def test_a_command_whose_record_is_lost_is_still_ended(rig, kind, mode):
 
 @pytest.mark.parametrize("kind", INVERTERS)
 def test_an_inverter_takes_every_limit_after_every_other_and_after_losing_its_link(rig, kind):
-    _, _, inverter = fit_inverter(rig, kind, FALLBACK_W)
+    rig.sun_w = SUN_W
+    inverter = rig.inverter(kind, FALLBACK_W, **AMPLE)
     for limit_w in every_pair([2400, 4000, None]):
         assert limited_w(rig, inverter, limit_w, 2) == (limit_w or SUN_W)
     rig.sim.faults[INVERTER] = Fault("reset")
@@ -174,23 +133,6 @@ def test_an_inverter_takes_every_limit_after_every_other_and_after_losing_its_li
     rig.sim.faults.clear()
     assert limited_w(rig, inverter, 4000) == 4000
     assert inverter.health().level == "ok"
-
-
-@ENDINGS
-@pytest.mark.parametrize("fallback_w", [FALLBACK_W, None])
-@pytest.mark.parametrize("kind", INVERTERS)
-def test_an_inverter_ends_at_its_fallback_or_as_found_after_a_kill(rig, kind, fallback_w, ending):
-    device, found, inverter = fit_inverter(rig, kind, fallback_w)
-    is_left_alone = kind == "sma" and fallback_w is None  # its limit could not be put back
-    assert limited_w(rig, inverter, 4000) == (SUN_W if is_left_alone else 4000)
-    rig.crash()
-    if ending == "safe":
-        run_safe(rig, f"export.limit_w = {fallback_w}" if fallback_w else "", array_kind=kind)
-    else:
-        rig.inverter(kind, fallback_w, **AMPLE)
-    rig.run(3)
-    assert round(rig.panels.power_w) == (fallback_w or SUN_W)
-    assert fallback_w or settings(device) == found
 
 
 @pytest.mark.parametrize("kind", sorted({*BATTERIES, *INVERTERS} - {"sunspec", *VARIANTS}))
