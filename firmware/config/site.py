@@ -24,6 +24,7 @@ from firmware.config.site_tables import (
     BatterySettings,
     BatteryTables,
     ExportSettings,
+    ImportSettings,
     InverterSettings,
     SimSettings,
     combined_ratings,
@@ -74,6 +75,9 @@ class SiteConfig(Settings, frozen=True, kw_only=True, dict=True):
     operator: Annotated[
         OperatorSettings | None, Meta(description="Limits from the grid's operator.")
     ] = None
+    imports: Annotated[ImportSettings, Meta(description="Import limits.")] = field(
+        default=ImportSettings(), name="import"
+    )
     grid: Annotated[FollowerSettings | None, Meta(description="Sharing a grid.")] = None
     mqtt: Annotated[MqttSettings | None, Meta(description="The MQTT broker.")] = None
     remote: Annotated[RemoteSettings, Meta(description="State over MQTT.")] = RemoteSettings()
@@ -97,6 +101,8 @@ class SiteConfig(Settings, frozen=True, kw_only=True, dict=True):
                 "[grid] needs `fallback_w` under [export]: what the site may export without "
                 "prices. Ask the grid's operator, or set 0."
             )
+        if self.meter is None and (self.export.needs_details or self.imports.needs_details):
+            raise ValueError("a limit on phases or on kVA is held by the grid meter. Add [meter].")
         meters = [self.meter, *(meter.settings for meter in self.flat_meters.values())]
         if self.mqtt is None and (self.grid or any(meter and meter.mqtt for meter in meters)):
             raise ValueError("[grid] and MQTT meters need a broker. Add [mqtt] with its `host`.")
@@ -121,6 +127,12 @@ class SiteConfig(Settings, frozen=True, kw_only=True, dict=True):
     def flat_meters(self) -> dict[str, FlatMeter]:
         """Each of the flats' meters once, by its key."""
         return flat_meters(self.owner)
+
+    @property
+    def has_measured_limits(self) -> bool:
+        """Whether a limit of its own rests on volts, phases or apparent power."""
+        export = self.export
+        return export.needs_details or self.imports.needs_details or export.max_v is not None
 
     @property
     def zone(self) -> ZoneInfo:

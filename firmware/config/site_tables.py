@@ -12,6 +12,12 @@ from drivers.modbus.settings import ModbusAddress
 from drivers.settings import Settings
 
 SOLE_BATTERY = "battery"
+# What a fallback allows for reactive power. Volt-var takes an inverter down to about this.
+_POOR_POWER_FACTOR = 0.9
+
+Size = Annotated[float, Meta(ge=0)]
+Phase = Annotated[int, Meta(ge=1, le=3)]
+_PHASE = Meta(description="The phase that a single-phase one is on, for limits on each phase.")
 
 
 class ReferenceSettings(Settings, frozen=True, kw_only=True):
@@ -26,6 +32,7 @@ class InverterSettings(Settings, frozen=True, kw_only=True, tag_field="kind", ta
     delay_s: Annotated[
         float, Meta(ge=0, le=300, description="The longest it takes to obey a new limit.")
     ] = 2.0
+    phase: Annotated[Phase | None, _PHASE] = None
     reference: Annotated[
         ReferenceSettings | None,
         Meta(description="A panel or array in the same sun that is never limited."),
@@ -56,6 +63,7 @@ class BatterySettings(BatteryRatings, frozen=True, kw_only=True):
     name: Annotated[
         str, Meta(min_length=1, max_length=64, description="Each of several needs its own.")
     ] = SOLE_BATTERY
+    phase: Annotated[Phase | None, _PHASE] = None
 
 
 BatteryTables = BatterySettings | tuple[BatterySettings, ...] | None
@@ -73,27 +81,87 @@ def combined_ratings(batteries: Sequence[BatteryRatings]) -> BatteryRatings:
     )
 
 
-class ExportSettings(Settings, frozen=True, kw_only=True):
+class ConnectionLimits(Settings, frozen=True, kw_only=True):
+    """The limits on one direction of flow through the grid meter."""
+
     limit_w: Annotated[
-        Annotated[float, Meta(ge=0)] | None,
-        Meta(description="A fixed limit, which may be 0. It needs no coordinator."),
+        Size | None, Meta(description="A fixed limit, which may be 0. It needs no coordinator.")
     ] = None
+    limit_va: Annotated[
+        Size | None, Meta(description="A limit on the grid meter's apparent power.")
+    ] = None
+    phase_limit_w: Annotated[Size | None, Meta(description="A limit on each phase.")] = None
+    phase_limit_a: Annotated[
+        Size | None, Meta(description="The same in amps, such as the main fuse's rating.")
+    ] = None
+    nominal_v: Annotated[
+        float,
+        Meta(ge=100, le=277, description="Volts to neutral, to turn amps into watts if unread."),
+    ] = 230.0
     fallback_w: Annotated[
-        Annotated[float, Meta(ge=0)] | None,
-        Meta(description="The limit without prices, meter or daemon; `limit_w` if left out."),
+        Size | None,
+        Meta(description="The limit without prices or readings; the lowest above if left out."),
     ] = None
-    applies_to: Annotated[
-        Literal["export", "generation"],
-        Meta(description="With `generation`, limits also count what the site uses itself."),
-    ] = "export"
 
     def __post_init__(self) -> None:
-        if self.limit_w is not None and (self.fallback_w or 0) > self.limit_w:
-            raise ValueError("`fallback_w` is above `limit_w`. Lower it.")
+        for key, most_w in self._balanced_w().items():
+            if (self.fallback_w or 0) > most_w:
+                relation = "is above" if key == "limit_w" else "is more than is allowed by"
+                raise ValueError(f"`fallback_w` {relation} `{key}`. Lower it.")
+
+    @property
+    def limits_phases(self) -> bool:
+        return self.phase_limit_w is not None or self.phase_limit_a is not None
+
+    @property
+    def needs_details(self) -> bool:
+        """Whether a limit rests on more of the grid meter's reading than its power."""
+        return self.limits_phases or self.limit_va is not None
+
+    @property
+    def most_w(self) -> float | None:
+        """The most that the limits allow, on three balanced phases."""
+        return min(self._balanced_w().values(), default=None)
 
     @property
     def safe_w(self) -> float | None:
-        return self.limit_w if self.fallback_w is None else self.fallback_w
+        """What keeps every limit unseen: all on one phase, and at a poor power factor."""
+        if self.fallback_w is not None:
+            return self.fallback_w
+        parts = {"limit_va": _POOR_POWER_FACTOR, "phase_limit_w": 1 / 3}
+        parts["phase_limit_a"] = _POOR_POWER_FACTOR / 3
+        return min((w * parts.get(key, 1) for key, w in self._balanced_w().items()), default=None)
+
+    def _balanced_w(self) -> dict[str, float]:
+        scales = {"limit_w": 1, "limit_va": 1, "phase_limit_w": 3}
+        return {
+            key: scale * value
+            for key, scale in (scales | {"phase_limit_a": 3 * self.nominal_v}).items()
+            if (value := getattr(self, key)) is not None
+        }
+
+
+class ImportSettings(ConnectionLimits, frozen=True, kw_only=True):
+    pass
+
+
+class ExportSettings(ConnectionLimits, frozen=True, kw_only=True):
+    max_v: Annotated[
+        Annotated[float, Meta(ge=100, le=320)] | None,
+        Meta(description="Export less to keep every phase at or below these volts to neutral."),
+    ] = None
+    applies_to: Annotated[
+        Literal["export", "generation"],
+        Meta(description="With `generation`, `limit_w` and prices count the site's own use too."),
+    ] = "export"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_v is not None and self.safe_w is None:
+            raise ValueError(
+                "`max_v` needs `fallback_w`: what the site may export while its voltage is "
+                "unknown. Ask the grid's operator, or set 0."
+            )
 
 
 class SimSettings(Settings, frozen=True, kw_only=True):
@@ -114,6 +182,22 @@ class SimSettings(Settings, frozen=True, kw_only=True):
     battery_soc: Annotated[
         float, Meta(ge=0, le=1, description="Each battery's state of charge at the start.")
     ] = 0.5
+    supply_v: Annotated[
+        float, Meta(ge=80, le=330, description="Volts to neutral while nothing flows.")
+    ] = 230.0
+    volts_per_kw: Annotated[
+        float, Meta(ge=0, le=50, description="A phase's rise for each kW that it exports.")
+    ] = 0.0
+    phases: Annotated[
+        Literal[1, 3], Meta(description="The supply's phases. The homes take them in turn.")
+    ] = 3
+    device_phase: Annotated[
+        Phase | None,
+        Meta(description="Where arrays and batteries with no `phase` are; on all if left out."),
+    ] = None
+    volt_var: Annotated[
+        bool, Meta(description="Inverters absorb reactive power as the voltage rises.")
+    ] = False
     modbus_port: Annotated[
         int,
         Meta(ge=0, le=65535, description="The simulated devices' port; unit 1 is the grid meter."),

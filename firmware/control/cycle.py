@@ -10,6 +10,7 @@ from firmware.control.balance import Balance, Balancer
 from firmware.control.commands import Commands
 from firmware.control.cross_check import CrossCheck
 from firmware.control.dispatch import Dispatcher
+from firmware.control.import_loop import ImportLoop
 from firmware.control.slow_meter import SlowGridMeter
 from firmware.control.snapshot import Snapshot
 from firmware.owners.community import Community
@@ -53,6 +54,8 @@ class SiteCycle:
         self.cross_check = CrossCheck(config)
         self._balancer = Balancer(config)
         self._dispatcher = Dispatcher(config)
+        limits_import = any(source.kind == "import" for source in limit_sources)
+        self.import_loop = ImportLoop(config) if limits_import else None
         self._slow_meter = SlowGridMeter() if config.meter and config.meter.held_s else None
         self._has_meter = config.meter is not None
         self._commands = Commands(
@@ -124,8 +127,15 @@ class SiteCycle:
             snapshot, {"export": export_w, "generation": export_w + load_w, "import": -export_w}
         )
         limits_w = {kind: limit.power_w for kind, limit in allowances.items()}
-        limits_w.pop("import", None)
-        plan = self._community.allot(limits_w.get("export"), limits_w.get("generation"))
+        limits_w.pop("import", None)  # the plan holds it, and dispatch the others
+        imports, import_limit = self.import_loop, allowances.get("import")
+        plan = self._community.allot(
+            limits_w.get("export"),
+            limits_w.get("generation"),
+            imports.terms(snapshot, import_limit, step_s) if imports else None,
+        )
+        if imports:
+            imports.follow(snapshot, import_limit, plan, step_s)
         test_caps = self.cross_check.caps
         self._commands = self._dispatcher.dispatch(snapshot, balance, plan, limits_w, test_caps)
         is_testing = self.cross_check.is_testing

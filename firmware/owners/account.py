@@ -74,6 +74,7 @@ class Account:
             0  # stored energy due to others, who bore this owner's drift; < 0 is a claim
         )
         self.alone_offset_uwh = 0  # what would be stored with no neighbours, less `stored_uwh`
+        self.alone_deferred_uwh = 0  # had from neighbours at an import limit, and not yet priced
         self.available_uwh = 0.0  # these two sums decay over about a month
         self.curtailed_uwh = 0.0
 

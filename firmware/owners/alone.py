@@ -2,11 +2,16 @@
 
 It has the owner's shares and reserve, and follows `solo`, or `export` for an owner who chose that.
 Its stored energy is kept as an offset from the real one's, so it shares the real battery's drift.
+
+Under an import limit it does for its own home what its owner had to, and nothing for a neighbour.
+What its owner had from the neighbours' stores, it buys at the day's dearest price. That is the most
+that they can have lost, so the owner's gain is enough for the guarantee to make them good.
 """
 
 from collections.abc import Sequence
 
 from firmware.owners import curtailment
+from firmware.owners.account import Account
 from firmware.owners.policies import Export, Solo
 from firmware.owners.primitives import Position, resolve_alone
 from firmware.owners.storage import Storage
@@ -23,11 +28,13 @@ class Alone:
         per_w: float,
         *,
         peak: bool,
+        is_dearest: bool,
         export_price: float,
         battery_limits_w: tuple[float, float] | None,
     ) -> None:
         """Decide as the owners' policies just did. The limits are None if the battery is unread."""
         self._storage = storage
+        self._is_dearest = is_dearest
         self._limits = Limits()
         self._shadows = []
         solo, export = Solo.request(peak, export_price), Export.request(export_price)
@@ -63,6 +70,14 @@ class Alone:
             out_w, usable = spec.max_discharge_w, max(usable - storage.can_discharge(account), 0)
         shadow.can_charge = min(room, int(in_w * per_w * account.battery_share))
         shadow.can_discharge = min(usable, int(out_w * per_w * account.battery_share))
+
+    def supply_homes(self, positions: Sequence[Position]) -> None:
+        """Discharge each shadow for its home, as an import limit made its owner do."""
+        for shadow, real in zip(self._shadows, positions, strict=True):
+            account = shadow.account
+            room = self._storage.can_discharge(account, account.alone_offset_uwh) - shadow.battery
+            needed = shadow.drawn - (real.drawn + real.borrowed)
+            shadow.battery += max(min(real.self_supplied, needed, room), 0)
 
     def allot(self, limits: Limits, per_w: float) -> None:
         """Hold each shadow to its solar share of the site's limits.
@@ -114,5 +129,14 @@ class Alone:
             excess = limits.excess(output, demand, per_w * account.solar_share) if is_limited else 0
             if shadow.request.curtail:
                 excess = max(excess, output - demand)
-            exports.append(output - demand - (min(excess, sun) if excess > 0 else 0))
+            export = output - demand - (min(excess, sun) if excess > 0 else 0)
+            if real.helped or account.alone_deferred_uwh:
+                export += self._defer(account, min(round(real.helped * duration_ratio), -export))
+            exports.append(export)
         return exports
+
+    def _defer(self, account: Account, helped: int) -> int:
+        """Return the draw that waits for the dearest price or, if negative, now falls due."""
+        change = -account.alone_deferred_uwh if self._is_dearest else max(helped, 0)
+        account.alone_deferred_uwh += change
+        return change

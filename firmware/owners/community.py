@@ -7,10 +7,11 @@ from datetime import date, datetime, tzinfo
 from drivers.errors import FairsunError, suggestion
 from drivers.hal import Finding
 from firmware.forecast.forecaster import Forecaster
-from firmware.owners import curtailment
+from firmware.owners import curtailment, rationing
 from firmware.owners.account import Account, Override
 from firmware.owners.commands import Command, Drive, Preferences
 from firmware.owners.estimates import Estimator, known
+from firmware.owners.import_outlook import ImportOutlook
 from firmware.owners.matching import LoanMatcher
 from firmware.owners.policies import check_policy
 from firmware.owners.primitives import resolve_requests, uwh_per_w
@@ -22,7 +23,7 @@ from firmware.owners.settings import OwnerSettings, SharingSettings
 from firmware.owners.settlement import Step, settle
 from firmware.owners.status import OwnerStatus
 from firmware.owners.storage import NO_BATTERY, Storage
-from firmware.owners.values import BatterySpec, Conditions, Limits, Measured, Plan
+from firmware.owners.values import BatterySpec, Conditions, ImportLimit, Limits, Measured, Plan
 from firmware.tariffs.tariff import Tariff
 from firmware.values.flows import OwnerFlows, Settlement
 from firmware.values.slots import SLOT_S
@@ -52,15 +53,21 @@ class Community:
         zone: tzinfo,
         forecaster: Forecaster | None = None,
         has_loads: bool = True,
+        import_limit_w: float | None = None,
     ) -> None:
-        """Without owners there is a single one, on `solo`, or on `export` if no load is seen."""
+        """Without owners there is a single one, on `solo`, or on `export` if no load is seen.
+
+        `import_limit_w` is for planning. What holds in a step is given to `allot`.
+        """
         default_owner = OwnerSettings(name=SOLE_OWNER, policy="solo" if has_loads else "export")
         self._roster = Roster(owners, default_owner)
         self._sharing = sharing
         self._zone = zone
         self._forecaster = forecaster
         self._storage = Storage(battery or NO_BATTERY)
-        self._policies = PolicyRunner(tariff, self._storage, forecaster)
+        self._imports = ImportOutlook(import_limit_w)
+        self._policies = PolicyRunner(tariff, self._storage, forecaster, self._imports)
+        self._max_discharge_w = 0.0  # in the step in progress
         self._estimator = Estimator()
         self._matcher = LoanMatcher((), equal=True)
         self._present: list[Account] = []  # empty until `_refresh_owners` has run
@@ -98,8 +105,10 @@ class Community:
             solar = curtailment.cover_from_hidden_sun(
                 solar, used, [0] * len(used), ceiling, self._solar_shares
             )
+        battery_limits_w = self._storage.power_limits_w(battery)
+        self._max_discharge_w = battery_limits_w[1] if battery_limits_w else 0.0
         positions, alone = self._policies.collect_requests(
-            conditions, solar, used, self._storage.power_limits_w(battery)
+            conditions, solar, used, battery_limits_w
         )
         resolve_requests(positions, per_w, self._matcher, grid_charging=self._sharing.grid_charging)
         declined = curtailment.decline_export(positions)
@@ -115,15 +124,19 @@ class Community:
         return sum([each.solar + each.battery - each.demand for each in positions]) / per_w
 
     def allot(
-        self, export_limit_w: float | None = None, generation_limit_w: float | None = None
+        self,
+        export_limit_w: float | None = None,
+        generation_limit_w: float | None = None,
+        import_limit: ImportLimit | None = None,
     ) -> Plan:
         """Return the commands for the hardware, with the requests cut to fit the limits.
 
         The virtual batteries' flows are summed into one (AutoShare, eqs. 7 and 8; vSolar, eqs. 6
-        and 7).
+        and 7). Where limits conflict, those on export and generation win.
         """
         step = self._step_in_progress()
         per_w = uwh_per_w(step.step_s)
+        over, unmet = self._ration(step, import_limit, per_w) if import_limit else (0, 0)
         demand, solar, battery, curtailed = step.totals()
         limits = Limits(export_limit_w, generation_limit_w)
         step.alone.allot(limits, per_w)
@@ -139,6 +152,9 @@ class Community:
             export_w=(solar + battery - demand) / per_w,
             limited=step.limited,
             declined_w=step.declined / per_w,
+            grid_charging_w=sum([each.grid_charge for each in step.positions]) / per_w,
+            import_limited=over > 0,
+            unmet_import_w=unmet / per_w,
         )
 
     def settle(self, measured: Measured) -> Settlement:
@@ -239,6 +255,30 @@ class Community:
         for name, change_uwh in changes_uwh.items():
             self._roster.named(name).stored_uwh += change_uwh
         self._present = []
+
+    def _ration(self, step: Step, limit: ImportLimit, per_w: float) -> tuple[int, int]:
+        """Cut the owners' import. Return the uWh by which it was over, and by which it still is."""
+        positions = step.positions
+        charging = sum([each.grid_charge for each in positions])
+        if charging > limit.grid_charging_w * per_w:
+            rationing.cut_grid_charging(positions, charging - int(limit.grid_charging_w * per_w))
+        if limit.power_w is None:
+            return 0, 0
+        demand, solar, battery, _ = step.totals()
+        least = demand - solar - round(limit.power_w * per_w)
+        if least > 0 and step.declined:
+            restored = rationing.restore_declined(positions, least)
+            step.declined, least = step.declined - restored, least - restored
+        if limit.least_battery_w is not None:
+            least = round(limit.least_battery_w * per_w)
+        if (over := least - battery) <= 0:
+            return 0, 0
+        self._imports.note_binding(step.utc_s, step.step_s, limit.power_w)
+        if unmet := over - rationing.cut_grid_charging(positions, over):
+            most = int(self._max_discharge_w * per_w)
+            unmet = rationing.supply_homes(positions, unmet, self._storage, most)
+            step.alone.supply_homes(positions)
+        return over, unmet
 
     def _step_in_progress(self) -> Step:
         if self._step is None:

@@ -1,7 +1,7 @@
 """Making the schedules that `planned` owners follow, from forecasts and the tariff."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from firmware.forecast.forecaster import Forecast, Forecaster
 from firmware.forecast.history import Floats
 from firmware.owners.account import Account
+from firmware.owners.import_outlook import ImportOutlook
 from firmware.owners.marginal_value import Array, BatteryActions, MarginalValue, marginal_values
 from firmware.owners.planned import Levels, Planned
 from firmware.owners.prices import HOUR_S, PastWeek, PriceInterval
@@ -32,6 +33,9 @@ _LATER_DAYS = 7
 # Money per kWh that decides between equal prices. It must exceed rounding error, and stay below any
 # real difference in price.
 _TIE_BREAK_PRICE = 1e-7
+# What a kWh that holds the import limit is worth, in times the day's dearest price. Less keeps
+# energy only for a peak that comes every day; more keeps it for one that hardly ever does.
+_PEAK_WORTH = 5.0
 
 
 class Planner:
@@ -41,7 +45,10 @@ class Planner:
     whatever is then lent or borrowed is a gain on top of it.
     """
 
-    def __init__(self, spec: BatterySpec, tariff: Tariff, forecaster: Forecaster) -> None:
+    def __init__(
+        self, spec: BatterySpec, tariff: Tariff, forecaster: Forecaster, imports: ImportOutlook
+    ) -> None:
+        self._imports = imports
         self._spec = spec
         self._tariff = tariff
         self._week = PastWeek(tariff)
@@ -84,8 +91,10 @@ class Planner:
         next_period = _between(intervals, *periods_s[1])
         later = next_period + _between(intervals, bounds_s[-1], math.inf)
         hours = [int(interval.start_s - forecast.start_s) // HOUR_S for interval in later]
-        net_w = self._net_scenarios_w(batch, forecast)[hours]
-        actions = self._battery_actions(net_w, [policy.account for policy in batch], later)
+        net_w, site_net_w = self._net_scenarios_w(batch, forecast)
+        limits_w = np.array([self._imports.limit_w(each.start_s) for each in later], np.float32)
+        room_w = site_net_w[hours] + limits_w[:, None, None]
+        actions = self._battery_actions(net_w[hours], room_w, [p.account for p in batch], later)
         values = marginal_values((0, len(next_period)), actions)
         schedules = map(self._levels, periods_s, values)
         for policy, *schedule in zip(batch, *schedules, strict=True):
@@ -116,8 +125,8 @@ class Planner:
         )
         return [Levels(start_s, end_s, *row) for row in np.hstack((lending_wh, mean_wh)).tolist()]
 
-    def _net_scenarios_w(self, batch: Sequence[Planned], forecast: Forecast) -> Array:
-        """Return solar less demand, by [hour, owner, scenario]."""
+    def _net_scenarios_w(self, batch: Sequence[Planned], forecast: Forecast) -> tuple[Array, Array]:
+        """Return solar less demand, by [hour, owner, scenario], and the same for the whole site."""
         if self._past is None or self._past[0] is not forecast:
             self._past = forecast, *self._forecaster.past_days(forecast.start_s, _SCENARIO_DAYS)
         _, past_solar_w, past_demands_w = self._past
@@ -125,26 +134,45 @@ class Planner:
         names = [policy.account.name for policy in batch]
         past_w = [past_solar_w, *(past_demands_w.get(name, unseen) for name in names)]
         expected = [forecast.solar_w, *(forecast.demand_w.get(name, unseen[0]) for name in names)]
+        past_w.append(_total(past_demands_w.values(), unseen))
+        expected.append(_total(forecast.demand_w.values(), unseen[0]))
         expected_w = np.nan_to_num(np.array(expected, np.float32))
         scenarios_w = _scenarios(expected_w, np.array(past_w, np.float32))
         for row, policy in enumerate(batch, start=1):
             if policy.away:
                 scenarios_w[:, row] = expected_w[row].min()
         shares = np.array([[policy.account.solar_share] for policy in batch], np.float32)
-        return scenarios_w[:, :1] * shares - scenarios_w[:, 1:]
+        solar_w = scenarios_w[:, :1]
+        return solar_w * shares - scenarios_w[:, 1:-1], solar_w - scenarios_w[:, -1:]
 
     def _battery_actions(
-        self, net_w: Array, accounts: Sequence[Account], intervals: Sequence[PriceInterval]
+        self,
+        net_w: Array,
+        room_w: Array,
+        accounts: Sequence[Account],
+        intervals: Sequence[PriceInterval],
     ) -> BatteryActions:
-        """Return three kinds of action: supply the home, charge from the grid, store solar."""
+        """Return the kinds of action: supply the home, charge from the grid, store solar.
+
+        `room_w` is what the homes leave of the import limit. The planning owners divide it by
+        battery share. Where it is negative, holding the limit is a fourth kind of action.
+        """
         spec = self._spec
         shares = np.array([[account.battery_share] for account in accounts], np.float32)
         to_home_w = np.minimum(np.maximum(-net_w, 0), spec.max_discharge_w * shares)
         from_sun_w = np.minimum(np.maximum(net_w, 0), spec.max_charge_w * shares)
         from_grid_w = (spec.max_charge_w * shares - from_sun_w) * self._grid_charging
-        gains = np.array([-1 / spec.efficiency, spec.efficiency, spec.efficiency])  # in the store
+        planning = sum([policy.account.battery_share for policy in self._policies])
+        # An infinite room must not meet a share of zero.
+        room_w = np.minimum(room_w, spec.max_charge_w) * (shares / (planning or 1.0))
+        from_grid_w = np.minimum(from_grid_w, np.maximum(room_w, 0))
+        to_peak_w = np.clip(-room_w, 0, spec.max_discharge_w)
+        kinds = 4 if to_peak_w.any() else 3
+        powers_w = np.maximum(to_home_w - to_peak_w, 0), from_grid_w, from_sun_w, to_peak_w
+        out, into = -1 / spec.efficiency, spec.efficiency
+        gains = np.array([out, into, into, out][:kinds])  # in the store
         lengths_h = [(interval.end_s - interval.start_s) / HOUR_S for interval in intervals]
-        amounts_wh = np.stack((to_home_w, from_grid_w, from_sun_w), axis=1)
+        amounts_wh = np.stack(powers_w[:kinds], axis=1)
         amounts_wh *= -np.outer(lengths_h, gains).astype(np.float32)[:, :, None, None]
 
         today = [
@@ -156,7 +184,8 @@ class Planner:
         # Wear counts in full: the part that returns to the owner pays for ageing their own share.
         # It cannot make stored energy worth less than nothing, as that need not be discharged.
         saved = np.maximum(buy - intervals[0].prices.wear_price, np.minimum(buy, 0.0))
-        prices = np.stack((saved, buy, np.maximum(sell, 0.0)), axis=2) / np.abs(gains)
+        peak = np.full_like(buy, _PEAK_WORTH * np.abs(buy).max() + 1e3 * _TIE_BREAK_PRICE)
+        prices = np.stack((saved, buy, np.maximum(sell, 0.0), peak)[:kinds], axis=2) / np.abs(gains)
         usable_wh = [a.capacity_uwh * (1 - a.choices.reserve) / UWH_PER_WH for a in accounts]
         return BatteryActions(
             prices=prices,
@@ -166,6 +195,12 @@ class Planner:
             commit_interval=int(np.argmax(np.diff(buy[0], prepend=buy[0, 0]))),
             capacity_wh=np.array(usable_wh, np.float32),
         )
+
+
+def _total(series_w: Iterable[Floats], unseen: Floats) -> Floats:
+    """Return the sum of what is known at each time, and NaN where nothing is."""
+    stacked_w = np.array([unseen, *series_w])
+    return np.where(np.isnan(stacked_w).all(axis=0), np.nan, np.nansum(stacked_w, axis=0))
 
 
 def _between(

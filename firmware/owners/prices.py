@@ -31,7 +31,7 @@ class PricesAhead:
         self._tariff = tariff
         self._hour = 0
         self._steps = 0
-        self._mean_import_price = 0.0
+        self._mean_import_price = self._highest_import_price = 0.0
         self.intervals: deque[PriceInterval] = deque()  # the 24 hours from the start of this one
 
     def advance(self, utc_s: float, step_s: float) -> tuple[Rates, bool]:
@@ -51,6 +51,10 @@ class PricesAhead:
         prices = tariff.mean_prices(utc_s, step_s) if step_s > 60 else tariff.prices_at(utc_s)
         return prices, prices.import_price >= self._mean_import_price - 1e-9
 
+    def is_dearest(self, utc_s: float) -> bool:
+        """Return whether no import price in the next 24 hours is higher than the one now."""
+        return self._tariff.prices_at(utc_s).import_price >= self._highest_import_price - 1e-9
+
     def _roll_to(self, hour: int) -> None:
         self._hour, intervals = hour, self.intervals
         while intervals and intervals[0].start_s < hour * HOUR_S:
@@ -64,6 +68,7 @@ class PricesAhead:
                 else slot_s
             )
             intervals.append(PriceInterval(start_s, slot_s + SLOT_S, prices))
+        self._highest_import_price = max([each.prices.import_price for each in intervals])
         self._mean_import_price = sum(
             [
                 interval.prices.import_price * (interval.end_s - interval.start_s)

@@ -28,11 +28,25 @@ class Position(Struct, gc=False):
     battery: int = 0  # positive when discharging
     lent: int = 0
     curtailed: int = 0
+    borrowed: int = 0
+    # What an import limit made the owner's own store give to the home, and the neighbours' stores.
+    self_supplied: int = 0
+    helped: int = 0
 
     @property
     def exported(self) -> int:
         """What the owner sends to the grid, after loans."""
         return max(self.solar - self.demand + self.battery - self.lent, 0)
+
+    @property
+    def drawn(self) -> int:
+        """What the owner draws from the grid, after loans."""
+        return max(self.demand - self.solar - self.battery + self.lent - self.borrowed, 0)
+
+    @property
+    def grid_charge(self) -> int:
+        """The part of that which goes into the battery."""
+        return min(self.drawn, -self.battery) if self.battery < 0 else 0
 
 
 def uwh_per_w(step_s: float) -> float:
@@ -84,7 +98,7 @@ def resolve_requests(
         positions, requests, lent_solar, lent_battery, borrowed, to_stores, strict=True
     ):
         position.battery = _battery_flow(clipped, solar, battery, to_home, to_store)
-        position.lent = solar + battery
+        position.lent, position.borrowed = solar + battery, to_home + to_store
 
 
 def resolve_alone(position: Position, per_w: float) -> None:

@@ -99,6 +99,7 @@ class Roster:
                 account.choices,
                 account.owed_uwh,
                 account.alone_offset_uwh,
+                account.alone_deferred_uwh,
             )
             for account in self.accounts.values()
         ]
@@ -118,6 +119,7 @@ class Roster:
                 account.stored_uwh, account.capacity_uwh = old.stored_uwh, old.capacity_uwh
                 account.unbooked_uwh = 0
                 account.owed_uwh, account.alone_offset_uwh = old.owed_uwh, old.alone_offset_uwh
+                account.alone_deferred_uwh = old.alone_deferred_uwh
             account.available_uwh = old.available_mwh * _UWH_PER_MILLIWATT_HOUR
             account.curtailed_uwh = old.curtailed_mwh * _UWH_PER_MILLIWATT_HOUR
             if not (keep_stored and account.has_chosen):

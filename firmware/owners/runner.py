@@ -6,6 +6,7 @@ from datetime import date
 from firmware.forecast.forecaster import Forecast, Forecaster
 from firmware.owners.account import Account, Choices
 from firmware.owners.alone import Alone
+from firmware.owners.import_outlook import ImportOutlook
 from firmware.owners.planned import Planned
 from firmware.owners.planner import Planner
 from firmware.owners.plugins import GuardedPlugin, WaitBudget
@@ -53,12 +54,18 @@ class RunningPolicy:
 class PolicyRunner:
     """The owners' virtual controllers, as AutoShare calls them."""
 
-    def __init__(self, tariff: Tariff, storage: Storage, forecaster: Forecaster | None) -> None:
+    def __init__(
+        self,
+        tariff: Tariff,
+        storage: Storage,
+        forecaster: Forecaster | None,
+        imports: ImportOutlook,
+    ) -> None:
         self.all: list[RunningPolicy] = []
         self._prices = PricesAhead(tariff)
         self._storage = storage
         self._forecaster = forecaster
-        self._planner = Planner(storage.spec, tariff, forecaster) if forecaster else None
+        self._planner = Planner(storage.spec, tariff, forecaster, imports) if forecaster else None
         self._wait_budget = WaitBudget()
         self._has_plugins = self._lends_by_forecast = False
         self._forecast: Forecast | None = None
@@ -157,6 +164,7 @@ class PolicyRunner:
             storage,
             per_w,
             peak=peak,
+            is_dearest=self._prices.is_dearest(utc_s),
             export_price=prices.export_price,
             battery_limits_w=battery_limits_w,
         )

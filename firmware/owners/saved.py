@@ -28,6 +28,7 @@ class SavedAccount(Struct, array_like=True):
     choices: Choices
     owed_uwh: int = 0
     alone_offset_uwh: int = 0
+    alone_deferred_uwh: int = 0
 
 
 class SavedState(Struct):

@@ -1,5 +1,6 @@
 """What the site cycle and the community tell each other. Signs are in `hal.py`; None is unknown."""
 
+import math
 from collections.abc import Mapping
 
 from msgspec import Struct
@@ -30,7 +31,10 @@ class Conditions(Struct, frozen=True, kw_only=True):
 
 
 class Limits(Struct, frozen=True):
-    """The site's limits. Generation is the output of the arrays and the battery together."""
+    """The site's limits. Generation is the output of the arrays and the battery together.
+
+    A limit on export is negative if one phase can be held only while the site as a whole imports.
+    """
 
     export_w: float | None = None
     generation_w: float | None = None
@@ -39,10 +43,19 @@ class Limits(Struct, frozen=True):
         """Return the uWh by which an output passes the tighter limit, if that is above zero."""
         excess = 0
         if self.export_w is not None:
-            excess = output_uwh - demand_uwh - round(max(self.export_w, 0.0) * per_w)
+            excess = output_uwh - demand_uwh - round(self.export_w * per_w)
         if self.generation_w is not None:
             excess = max(excess, output_uwh - round(max(self.generation_w, 0.0) * per_w))
         return excess
+
+
+class ImportLimit(Struct, frozen=True):
+    """What the owners may draw together."""
+
+    power_w: float | None
+    grid_charging_w: float = math.inf  # the most of it that may go into the battery
+    # The battery's power that meets the limit by the grid meter. It overrules the owners' sums.
+    least_battery_w: float | None = None
 
 
 class Plan(Struct, frozen=True):
@@ -54,6 +67,9 @@ class Plan(Struct, frozen=True):
     export_w: float  # negative for import
     limited: bool  # a limit changed what the owners asked for
     declined_w: float  # the part of `curtailed_w` that owners chose, to avoid paying to export
+    grid_charging_w: float = 0.0
+    import_limited: bool = False  # an import limit changed what the owners asked for, or is passed
+    unmet_import_w: float = 0.0  # by which it is passed, with nothing left to give
 
 
 class Measured(Struct, frozen=True, kw_only=True):

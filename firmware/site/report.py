@@ -3,6 +3,7 @@
 from drivers.hal import Finding, MeterReading
 from firmware.config.site import SiteConfig
 from firmware.control.cycle import Decision
+from firmware.control.import_loop import is_over
 from firmware.grid.status import FollowerStatus
 from firmware.owners.status import OwnerStatus
 from firmware.site.status import (
@@ -39,7 +40,7 @@ def describe(
         load_w=load_w,
         grid_w=snapshot.grid.power_w if snapshot.grid else None,
         battery=_battery(config, decision),
-        export_limit=decision.allowance,
+        export_limit=_shown(decision.allowance),
         binding=_binding(config, decision),
         arrays=[_array(config, decision, index) for index in range(len(config.array))],
         owners=owners,
@@ -48,11 +49,30 @@ def describe(
         dry_run=config.dry_run,
         batteries=[_named_battery(config, decision, i) for i in range(len(config.batteries))],
         grid_meter=_grid_meter(snapshot.grid) if snapshot.grid else None,
+        import_limit=_shown(decision.allowances.get("import")),
     )
 
 
+def _shown(limit: Limit | None) -> Limit | None:
+    """One phase's limit can ask for flow the other way, which people know as a limit of zero."""
+    return limit and Limit(max(limit.power_w, 0.0), limit.source)
+
+
+def _import_binding(decision: Decision) -> str | None:
+    plan, limit = decision.plan, _shown(decision.allowances.get("import"))
+    if limit is None or not plan.import_limited:
+        return None
+    held = f"{limit.power_w / 1000:.1f} kW of import"
+    if plan.unmet_import_w > 0 and is_over(decision.snapshot, limit):
+        return f"over the {held} that {limit.source} allows, with nothing left to give"
+    return f"held to {held} by {limit.source}"
+
+
 def _binding(config: SiteConfig, decision: Decision) -> str | None:
+    """Return words that complete "the site is ..."."""
     snapshot, plan = decision.snapshot, decision.plan
+    if held := _import_binding(decision):
+        return held
     for array, reading in zip(config.array, snapshot.arrays, strict=True):
         if reading and reading.held_by:
             return f"{array.name} {Limit(reading.power_w, reading.held_by)}"
@@ -61,7 +81,7 @@ def _binding(config: SiteConfig, decision: Decision) -> str | None:
         why = "doubted" if snapshot.doubts.grid_meter else "silent"
         return str(Limit(sum(limits_w), f"the fallback limit, as the grid meter is {why}"))
     if decision.allowance and plan.limited:
-        return str(decision.allowance)
+        return str(_shown(decision.allowance))
     if decision.is_testing:
         return "held back for a few seconds by a test of the grid meter"
     if plan.declined_w > 0:

@@ -73,6 +73,7 @@ class Site:
             zone=config.zone,
             forecaster=self.forecaster,
             has_loads=config.meter is not None,
+            import_limit_w=config.imports.most_w,
         )
         self._follower = _follower(config, bus, clock)
         if operator:
@@ -190,6 +191,8 @@ class Site:
             findings.append(self._follower.health())
         if self.operator:
             findings += self.operator.health()
+        if self._cycle.import_loop:
+            findings += self._cycle.import_loop.findings()
         return [*findings, *self._community.health(), *(each() for each in self.health_sources)]
 
     def _log_doubts(self, doubts: dict[str, Finding]) -> None:
@@ -244,10 +247,15 @@ def _graver(own: Finding, doubts: Mapping[str, Finding]) -> Finding:
 
 
 def _fixed_limits(config: SiteConfig) -> list[LimitSource]:
-    kind, limit_w = config.export.applies_to, config.export.limit_w
-    if limit_w is None:
-        return []
-    return [FixedLimit(kind, Limit(limit_w, f"the site's {kind} limit"))]
+    limits_w: dict[LimitKind, float | None] = {
+        config.export.applies_to: config.export.limit_w,
+        "import": config.imports.limit_w,
+    }
+    return [
+        FixedLimit(kind, Limit(limit_w, f"the site's {kind} limit"))
+        for kind, limit_w in limits_w.items()
+        if limit_w is not None
+    ]
 
 
 def _follower(config: SiteConfig, bus: MessageBus | None, clock: Clock) -> GridFollower | None:

@@ -61,3 +61,4 @@ class SiteStatus(Struct, frozen=True):
     batteries: list[NamedBatteryStatus] = []
     grid_meter: GridMeterStatus | None = None
     operator: OperatorStatus | None = None
+    import_limit: Limit | None = None  # the tightest limit on import, binding or not
