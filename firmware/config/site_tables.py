@@ -16,8 +16,8 @@ SOLE_BATTERY = "battery"
 _POOR_POWER_FACTOR = 0.9
 
 Size = Annotated[float, Meta(ge=0)]
-Phase = Annotated[int, Meta(ge=1, le=3)]
-_PHASE = Meta(description="The phase that a single-phase one is on, for limits on each phase.")
+Phase = Literal[1, 2, 3, "all"]
+_PHASE = Meta(description="What it is wired to. A limit on phases is then held more closely.")
 
 
 class ReferenceSettings(Settings, frozen=True, kw_only=True):
@@ -192,9 +192,8 @@ class SimSettings(Settings, frozen=True, kw_only=True):
         Literal[1, 3], Meta(description="The supply's phases. The homes take them in turn.")
     ] = 3
     device_phase: Annotated[
-        Phase | None,
-        Meta(description="Where arrays and batteries with no `phase` are; on all if left out."),
-    ] = None
+        Phase, Meta(description="What arrays and batteries with no `phase` are wired to.")
+    ] = "all"
     volt_var: Annotated[
         bool, Meta(description="Inverters absorb reactive power as the voltage rises.")
     ] = False

@@ -87,15 +87,18 @@ class Snapshot(Struct, frozen=True, kw_only=True):
         return grid.phase_powers_w if (grid := self.grid_details) else ()
 
     @property
+    def meter_voltages_v(self) -> tuple[float, ...]:
+        grid = self.grid_details
+        return _plausible_v(grid.phase_voltages_v or (grid.voltage_v or 0.0,)) if grid else ()
+
+    @property
     def phase_voltages_v(self) -> tuple[float, ...]:
         """The volts on each phase, from the grid meter or else the inverters; empty if unknown.
 
         A single-phase device gives one value, whichever phase it is on. An unwired phase is 0.
         """
-        if grid := self.grid_details:
-            volts = _plausible_v(grid.phase_voltages_v or (grid.voltage_v or 0.0,))
-            if volts:
-                return volts
+        if volts := self.meter_voltages_v:
+            return volts
         fresh = (each for each in self.arrays if each and each.details_age_s <= DETAILS_MAX_AGE_S)
         inverters_v = [_plausible_v(each.phase_voltages_v) for each in fresh]
         phases = max(map(len, inverters_v), default=0)

@@ -30,6 +30,7 @@ from firmware.values.limits import FixedLimit, Limit, LimitKind, LimitSource
 
 if TYPE_CHECKING:
     from firmware.operator.limits import OperatorLimits
+    from firmware.control.measured.source import MeasuredLimit
 
 _log = logging.getLogger(__name__)
 
@@ -79,8 +80,15 @@ class Site:
         if operator:
             more_limits = [*more_limits, *operator.sources]
             self._set_fallbacks(operator)  # before the devices hear anything
+        self._measured = _measured_limits(config)
+        self.health_sources += [each.health for each in self._measured]
         # The grid comes last, so that it is offered only what the other limits leave.
-        sources = [*_fixed_limits(config), *more_limits, *filter(None, [self._follower])]
+        sources = [
+            *_fixed_limits(config),
+            *self._measured,
+            *more_limits,
+            *filter(None, [self._follower]),
+        ]
         self._cycle = SiteCycle(config, self._community, sources)
         self._doubts: dict[str, Finding] = {}
         self._snapshot: Snapshot | None = None
@@ -118,6 +126,8 @@ class Site:
         if snapshot.now_s - self._sealed_s >= FLUSH_EVERY_S or self._can_book_outage(snapshot):
             self.seal(everything=snapshot.now_s - self._forecast_saved_s >= _SAVE_FORECAST_EVERY_S)
         self._take_news()
+        for limit in self._measured:
+            limit.observe(snapshot)
         decision = self._cycle.decide(snapshot, balance, step_s)
         for battery, power_w in zip(
             self.parts.batteries, decision.commands.batteries_w, strict=True
@@ -256,6 +266,14 @@ def _fixed_limits(config: SiteConfig) -> list[LimitSource]:
         for kind, limit_w in limits_w.items()
         if limit_w is not None
     ]
+
+
+def _measured_limits(config: SiteConfig) -> "list[MeasuredLimit]":
+    if not config.has_measured_limits:
+        return []
+    from firmware.control.measured.site_file import measured_limits
+
+    return measured_limits(config)
 
 
 def _follower(config: SiteConfig, bus: MessageBus | None, clock: Clock) -> GridFollower | None:

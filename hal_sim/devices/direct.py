@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from random import Random
 from typing import Generic, NamedTuple
 
@@ -13,7 +13,10 @@ from drivers.modbus.charge_filter import ChargeFilter
 from firmware.checks.signal import Reading
 from hal_sim.devices.faults import SILENT_FAULTS, PartFault
 from hal_sim.physics.battery import BatteryModel
+from hal_sim.physics.connection import Connection
 from hal_sim.physics.inverter import InverterModel
+
+_DETAILS_PERIOD_S = 2.0  # between readings of volts and phases, as in the Modbus driver
 
 
 class VirtualClock:
@@ -31,6 +34,7 @@ class Accuracy(NamedTuple):
     noise_w: float = 0.0  # a standard deviation
     late_s: float = 0.0  # how much older a reading is than it seems
     seed: int = 0
+    noise_v: float = 0.0
 
 
 EXACT = Accuracy()
@@ -69,7 +73,7 @@ class DirectPart(ABC, Generic[Reading]):
         return reading
 
     def _honest_reading(self) -> Reading:
-        gain, noise_w, late_s, _ = self._accuracy
+        gain, noise_w, late_s, *_ = self._accuracy
         now_s = self._clock()
 
         def measure(power_w: float) -> float:
@@ -87,6 +91,9 @@ class DirectPart(ABC, Generic[Reading]):
         is_from_a_long_step = now_s - self._recent[0].at_s > 2 * late_s + 1
         return reading if is_from_a_long_step else replace(self._recent[0], at_s=now_s)
 
+    def _measure_volts(self, phases_v: Sequence[float]) -> tuple[float, ...]:
+        return tuple(round(self._random.gauss(v, self._accuracy.noise_v), 1) for v in phases_v)
+
     @abstractmethod
     def _sample(self, now_s: float, measure: Callable[[float], float]) -> Reading: ...
 
@@ -98,6 +105,9 @@ class DirectMeter(DirectPart[MeterReading]):
         super().__init__(name, clock, accuracy)
         self.import_wh = self.export_wh = 0.0
         self.interval_s = 0.0  # between its readings, if it sends them at its own pace
+        self.connection: Connection | None = None  # if it gives phases and apparent power
+        self.gives_volts = True
+        self._detailed: MeterReading | None = None
         self._read_w = read_w
 
     def read(self) -> MeterReading | None:
@@ -117,7 +127,27 @@ class DirectMeter(DirectPart[MeterReading]):
 
     def _sample(self, now_s: float, measure: Callable[[float], float]) -> MeterReading:
         power_w = measure(self._read_w())
-        return MeterReading(now_s, power_w, round(self.import_wh), round(self.export_wh))
+        reading = MeterReading(now_s, power_w, round(self.import_wh), round(self.export_wh))
+        if (connection := self.connection) is None:
+            return reading
+        if (last := self._detailed) and now_s - last.at_s < _DETAILS_PERIOD_S:
+            return replace(
+                last,
+                at_s=now_s,
+                power_w=power_w,
+                import_wh=reading.import_wh,
+                export_wh=reading.export_wh,
+                details_age_s=now_s - last.at_s,
+            )
+        volts = self._measure_volts(connection.voltages_v) if self.gives_volts else ()
+        self._detailed = replace(
+            reading,
+            voltage_v=round(sum(volts) / len(volts), 1) if volts else None,
+            phase_voltages_v=volts,
+            phase_powers_w=tuple(map(measure, connection.powers_w)),
+            apparent_va=abs(measure(connection.apparent_va)),
+        )
+        return self._detailed
 
 
 class DirectBattery(DirectPart[BatteryReading]):
@@ -159,6 +189,7 @@ class DirectInverter(DirectPart[ArrayReading]):
         super().__init__(name, clock, accuracy)
         self.limit_w = model.limit_w  # the last that reached it
         self.fallback_w: float | None = None  # if it is no longer the site file's
+        self.read_volts: Callable[[], Sequence[float]] = tuple
         self._model = model
 
     def read(self) -> ArrayReading | None:
@@ -185,5 +216,9 @@ class DirectInverter(DirectPart[ArrayReading]):
         state = "limited" if model.power_w > 0.99 * model.limit_w else "tracking"
         energy_wh = round(self._accuracy.gain * model.energy_wh)
         return ArrayReading(
-            now_s, power_w, energy_wh=energy_wh, state=state if power_w else "asleep"
+            now_s,
+            power_w,
+            energy_wh=energy_wh,
+            state=state if power_w else "asleep",
+            phase_voltages_v=self._measure_volts(self.read_volts()),
         )

@@ -13,6 +13,9 @@ from hal_sim.physics.converter import ConverterPlant, PlantFault
 
 MeterFault = Literal["silent", "stuck", "zero", "reversed", "scaled", "spike"]
 CounterFault = Literal["dead", "counter_zero"]  # a meter's alone
+DetailFault = Literal[
+    "no_phases"
+]  # the grid meter's: it gives its power, but no volts, phases or kVA
 InverterFault = Literal[MeterFault, "ignores"]
 BatteryFault = Literal[InverterFault, "soc_stuck", "soc_spike"]
 StageFault = Literal["silent", "stuck", "ignores", PlantFault, "relay_welded", "overheated"]
@@ -29,7 +32,7 @@ _SPIKE_W = 8.5e6
 
 @dataclass
 class PartFault:
-    kind: BatteryFault | CounterFault
+    kind: BatteryFault | CounterFault | DetailFault
     power_w: float | None = None  # of a spike, or what a device that ignores commands keeps to
     soc: float | None = None  # what a stuck or spiking state of charge shows
     factor: float = 0.5  # of a scaled reading
@@ -50,6 +53,16 @@ class PartFault:
             return replace(honest, power_w=_SPIKE_W if self.power_w is None else self.power_w)
         if self.kind == "counter_zero" and isinstance(honest, MeterReading):
             return replace(honest, import_wh=0.0, export_wh=0.0)
+        if isinstance(honest, MeterReading):
+            if self.kind == "no_phases":
+                return replace(
+                    honest, voltage_v=None, phase_voltages_v=(), phase_powers_w=(), apparent_va=None
+                )
+            honest = replace(
+                honest,
+                phase_powers_w=tuple(self.gain * each + 0.0 for each in honest.phase_powers_w),
+                apparent_va=honest.apparent_va and abs(self.gain) * honest.apparent_va,
+            )
         if isinstance(honest, BatteryReading):
             if self.kind == "soc_stuck":
                 before = last if isinstance(last, BatteryReading) else honest

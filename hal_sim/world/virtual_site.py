@@ -47,13 +47,15 @@ class Metering(NamedTuple):
     noise_w: float = 0.0
     skew_s: float = 0.0  # the most by which one is late
     seed: int = 0
+    noise_v: float = 0.0
+    grid_error: float | None = None  # the grid meter's, if it is better than the rest
 
     def accuracies(self) -> Iterator[Accuracy]:
         dice = Random(self.seed)
         while True:
             gain = 1 + dice.choice((-1, 1)) * self.error
             late_s = dice.randint(0, math.floor(self.skew_s))
-            yield Accuracy(gain, self.noise_w, late_s, dice.getrandbits(32))
+            yield Accuracy(gain, self.noise_w, late_s, dice.getrandbits(32), self.noise_v)
 
 
 class VirtualSite:
@@ -72,7 +74,10 @@ class VirtualSite:
         tariff: Tariff | None = None,
         more_limits: Sequence[LimitSource] = (),
         hears_operator: bool = False,
+        has_phases: bool = False,
     ) -> None:
+        """Phases and volts cost time. Without `has_phases`, only a site that uses them has any."""
+        self._has_phases = has_phases or config.has_measured_limits or config.grid is not None
         around = around or load_surroundings(config.sim)
         self.clock = VirtualClock(around.start_s)
         self.world = World(config, around, home_numbers or count())
@@ -88,6 +93,8 @@ class VirtualSite:
         self._more_limits = more_limits
         self._hears_operator = hears_operator  # else the operator asks for nothing
         self._accuracies = (metering or Metering()).accuracies()
+        self._metering = metering or Metering()
+        self._accuracies = self._metering.accuracies()
         self._parts = self._wire_up(config)
         self.devices: dict[str, DirectPart[Any]] = {
             part.name: part for part in self._parts.all() if isinstance(part, DirectPart)
@@ -140,6 +147,8 @@ class VirtualSite:
         converters_w = self._run_power_loops(start_s, step_s)
         self.clock.now_s = start_s + step_s
         world.step(step_s)
+        if self._has_phases:
+            world.step_connection(step_s, converters_w)
         self.solar_w = solar_w = converters_w + sum(
             inverter.power_w for inverter in world.inverters.values()
         )
@@ -193,7 +202,10 @@ class VirtualSite:
                 arrays.append(converter)
             else:
                 model = world.inverters[array.name]
-                arrays.append(DirectInverter(array.name, clock, model, next(self._accuracies)))
+                inverter = DirectInverter(array.name, clock, model, next(self._accuracies))
+                if self._has_phases:
+                    inverter.read_volts = partial(world.inverter_voltages_v, array.name)
+                arrays.append(inverter)
                 if array.reference:
                     read_w = partial(world.reference_w, array.reference.rated_w)
                     references[array.name] = self._meter(f"{array.name} reference", read_w)
@@ -212,8 +224,13 @@ class VirtualSite:
         )
 
     def _grid_meter(self, settings: MeterSettings) -> DirectMeter:
-        meter = self._meter("grid meter", lambda: self.grid_w)
+        accuracy = next(self._accuracies)
+        if (error := self._metering.grid_error) is not None:
+            accuracy = accuracy._replace(gain=1 + math.copysign(error, accuracy.gain - 1))
+        meter = DirectMeter("grid meter", self.clock, lambda: self.grid_w, accuracy)
+        self.meters.append(meter)
         meter.interval_s = settings.held_s and settings.held_s + CYCLE_S
+        meter.connection = self.world.connection if self._has_phases else None
         return meter
 
     def _meter(self, name: str, read_w: Callable[[], float]) -> DirectMeter:

@@ -6,6 +6,7 @@ from firmware.config.converter import ConverterSettings
 from firmware.config.site import SiteConfig
 from firmware.config.site_tables import SOLE_BATTERY, InverterSettings
 from hal_sim.physics.battery import BatteryModel
+from hal_sim.physics.connection import Connection, OnPhase
 from hal_sim.physics.converter import ConverterPlant, plant_for
 from hal_sim.physics.inverter import InverterModel
 from hal_sim.physics.panel import DEFAULT_MODULE, steady_cell_c
@@ -62,6 +63,13 @@ class World:
             )
             for battery in config.batteries
         }
+        sim = config.sim
+        self.connection = Connection(sim.phases, sim.supply_v, sim.volts_per_kw)
+        self._has_volt_var = sim.volt_var
+        self._phases = {
+            each.name: getattr(each, "phase", None) or sim.device_phase for each in config.array
+        }
+        self._battery_phases = [each.phase or sim.device_phase for each in config.batteries]
         self._local_s = around.start_s
         self.house(config)
 
@@ -100,6 +108,26 @@ class World:
         for battery in sorted(self.batteries.values(), key=lambda each: each.is_in_own_mode):
             others_w = sum(each.power_w for each in self.batteries.values() if each is not battery)
             battery.step(step_s, self.load_w() - self.solar_w() - others_w)
+
+    def step_connection(self, step_s: float, converters_w: float | None = None) -> None:
+        """Follow `step`, where phases or volts matter. `converters_w` is their mean over it."""
+        if converters_w is None:
+            converters_w = sum(each.bus_power_w for each in self.plants.values())
+        inverters = [(self._phases[name], each) for name, each in self.inverters.items()]
+        batteries_w = (-each.power_w for each in self.batteries.values())
+        flows: list[OnPhase] = [
+            *enumerate(self.demands_w.values(), 1),
+            (None, self.common_w),
+            *((phase, -each.power_w) for phase, each in inverters),
+            *((self._phases[name], -converters_w / len(self.plants)) for name in self.plants),
+            *zip(self._battery_phases, batteries_w, strict=True),
+        ]
+        running = ((phase, each.rated_w) for phase, each in inverters if each.power_w > 0)
+        self.connection.step(step_s, flows, running if self._has_volt_var else ())
+
+    def inverter_voltages_v(self, name: str) -> list[float]:
+        volts, phase = self.connection.voltages_v, self._phases[name]
+        return [volts[(phase - 1) % len(volts)]] if isinstance(phase, int) else volts
 
     def available_w(self) -> float:
         inverters_w = sum(map(self._inverter_available_w, self.inverters))

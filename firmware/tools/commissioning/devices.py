@@ -47,8 +47,9 @@ class DeviceTests:
         self._announce = announce
         self._caps_w: dict[Device, float] = {}
         config, export = session.config, session.config.export
-        # With no prices from its coordinator, a site may export only its fallback.
-        limit_w = export.safe_w if config.grid or export.limit_w is None else export.limit_w
+        # With no prices, and nothing to watch its phases, a site may export only its fallback.
+        is_fixed = not (config.grid or export.needs_details or export.max_v)
+        limit_w = export.limit_w if is_fixed and export.limit_w is not None else export.safe_w
         self._room_w = math.inf  # what one device may deliver beyond its fallback
         if limit_w is not None:
             used_w = load_w if export.applies_to == "export" else 0.0
