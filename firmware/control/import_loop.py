@@ -16,7 +16,7 @@ SOFT_START_S = 120.0
 _OVER, _OVER_W = 0.02, 50.0
 # Seconds for which it must be over, beyond the battery's delay, before a warning. Less warns of
 # every kettle; more stays silent while a fuse heats.
-_OVER_S = 15.0
+_OVER_S = 10.0
 
 
 def is_over(snapshot: Snapshot, limit: Limit) -> bool:

@@ -24,6 +24,8 @@ from firmware.config.converter import ConverterSettings
 from firmware.config.site import SiteConfig
 from firmware.control.snapshot import Parts
 from firmware.daemons.operator import check_operator, probe_contacts
+from firmware.control.measured.site_file import measured_limits
+from firmware.control.snapshot import Parts, Snapshot
 from firmware.hardware.backend import Backend, open_backend
 from firmware.hardware.boards import check_charging
 from firmware.hardware.parts import open_parts
@@ -59,6 +61,12 @@ def check_settings(config: SiteConfig) -> Iterator[Finding]:
             "With no grid meter, only what the owners' meters show counts as used on site.",
             "Add [meter].",
         )
+    if config.imports.limit_w is not None and config.meter is None:
+        message = "With no grid meter, only the owners' meters count, and grid charging is off."
+        yield Finding("import limit", "warning", message, "Add [meter].")
+    if config.imports.most_w is not None and config.battery is None:
+        message = "With no battery, Fairsun cannot lower import. It only warns."
+        yield Finding("import limit", "warning", message, "Add [battery], or shed loads otherwise.")
 
 
 def check_vacancies(config: SiteConfig, today: date) -> Iterator[Finding]:
@@ -128,6 +136,21 @@ def probe_site(config: SiteConfig) -> Iterator[Finding]:
             _wait_for(lambda: all(part.health().level == "ok" for part in listening))
             yield from (part.health() for part in listening)
         yield from _meter_sign(config, _load_w(config, parts))
+        if config.has_measured_limits and not (running and devices.utility_meters):
+            yield from _measured_limits(config, parts)
+
+
+def _measured_limits(config: SiteConfig, parts: Parts) -> Iterator[Finding]:
+    """Say whether the devices give what each limit on volts, phases or kVA needs."""
+    grid = parts.grid_meter.read() if parts.grid_meter else None
+    snapshot = Snapshot(
+        now_s=time.monotonic(),
+        utc_s=time.time(),
+        arrays=[a.read() for a in parts.arrays],
+        grid=grid,
+    )
+    for limit in measured_limits(config):
+        yield limit.probe(snapshot)
 
 
 def _hear(meters: Sequence[UtilityMeter]) -> Iterator[Finding]:

@@ -16,11 +16,15 @@ def open_parts(
     """Everything on Modbus and MQTT, joined to the `boards` that are open already."""
     batteries, inverters = open_controlled(config, devices)
     arrays = {**boards, **inverters}
-    meter = config.meter
+    grid_meter, reads_phases = None, config.has_measured_limits
+    if meter := config.meter:
+        grid_meter = open_meter(
+            "grid meter", meter, devices, bus, urgent=True, reads_phases=reads_phases
+        )
     return Parts(
         arrays=[arrays[array.name] for array in config.array if array.name in arrays],
         batteries=batteries,
-        grid_meter=open_meter("grid meter", meter, devices, bus, urgent=True) if meter else None,
+        grid_meter=grid_meter,
         owner_meters={
             key: open_flat_meter(each, devices, bus) for key, each in config.flat_meters.items()
         },
@@ -48,7 +52,11 @@ def open_controlled(
     ]
     return batteries, {
         array.name: devices.inverter(
-            array.name, array.modbus, rated_w=array.rated_w, fallback_w=config.fallback_w(array)
+            array.name,
+            array.modbus,
+            rated_w=array.rated_w,
+            fallback_w=config.fallback_w(array),
+            reads_phases=config.export.max_v is not None,
         )
         for array in config.array
         if isinstance(array, InverterSettings)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable
 
 _NOMINAL_V = 230.0
+_LEAST_V = 1.0  # where a load far too large for its line would take the linear drop below zero
 _X_OVER_R = 0.4  # a low-voltage cable's reactance beside its resistance
 # Volt-var, as IEEE 1547's default for category B: from nothing at 1.02 per unit to 44 % of the
 # rating at 1.08, and 90 % of a step in 5 s.
@@ -28,7 +29,7 @@ class Connection:
     @property
     def voltages_v(self) -> list[float]:
         return [
-            self.supply_v - self.volts_per_kw * (power_w + _X_OVER_R * var) / 1000
+            max(self.supply_v - self.volts_per_kw * (power_w + _X_OVER_R * var) / 1000, _LEAST_V)
             for power_w, var in zip(self.powers_w, self.reactive_var, strict=True)
         ]
 
@@ -40,7 +41,7 @@ class Connection:
     @property
     def currents_a(self) -> list[float]:
         flows = zip(self.powers_w, self.reactive_var, self.voltages_v, strict=True)
-        return [math.hypot(power_w, var) / max(volts, 1.0) for power_w, var, volts in flows]
+        return [math.hypot(power_w, var) / volts for power_w, var, volts in flows]
 
     def step(self, step_s: float, flows: Iterable[OnPhase], volt_var: Iterable[OnPhase]) -> None:
         """`volt_var` has the rating of each inverter that is running with volt-var on."""

@@ -133,7 +133,8 @@ def _at_every_step(record: Record, key: str, bounds: Bounds, rows: slice) -> Out
     values, time_s = record.series[key][rows], record.series["time_s"][rows]
     excess = _excess(bounds, values)
     worst, breaches = int(excess.argmax()), np.flatnonzero(excess > 0)
-    value = f"{values[worst]:.3f}" if key == "soc" else f"{values[worst]:.0f}"
+    places = 3 if key == "soc" else 1 if key.endswith(("_v", "_a")) else 0
+    value = f"{values[worst]:.{places}f}"
     seen = f"At worst {value}, at {time_s[worst]:g} s."
     if breaches.size:
         for_s = breaches.size * record.scenario.step_s
@@ -146,6 +147,7 @@ def _alarm(
 ) -> Outcome:
     name = part if isinstance(part, str) else None
     known = record.parts | {*parts.faults_by_part(record.config), *parts.aliases(record.config)}
+    known.add(parts.IMPORT_LIMIT)  # which shows only while it is passed
     if name is not None and name not in known:
         raise FairsunError(
             f"{record.scenario.name}: the status has no part `{name[:80]}`. "

@@ -11,7 +11,14 @@ from firmware.owners.commands import Preferences
 from firmware.owners.community import SOLE_OWNER
 from firmware.owners.flats import meter_name
 from firmware.owners.policies import check_policy
-from hal_sim.devices.faults import BatteryFault, CounterFault, InverterFault, MeterFault, StageFault
+from hal_sim.devices.faults import (
+    BatteryFault,
+    CounterFault,
+    DetailFault,
+    InverterFault,
+    MeterFault,
+    StageFault,
+)
 from hal_sim.rehearsal.scenario import Event, Scenario
 from hal_sim.rehearsal.street import TRANSFORMER_METER
 
@@ -19,6 +26,7 @@ GRID_METER = "grid meter"
 NETWORK = "MQTT"
 COORDINATOR = "coordinator"
 CLOCK = "clock"
+IMPORT_LIMIT = "import limit"
 _METER_FAULTS: tuple[str, ...] = get_args(MeterFault)
 _COUNTER_FAULTS: tuple[str, ...] = (*get_args(CounterFault), "replaced")
 
@@ -95,6 +103,8 @@ def _event_problem(config: SiteConfig, event: Event) -> str | None:
         part: kinds + _COUNTER_FAULTS if kinds == _METER_FAULTS else kinds
         for part, kinds in faults_by_part(config).items()
     }
+    if config.meter:
+        faults[GRID_METER] += get_args(DetailFault)
     faults |= {alias: faults[name] for alias, name in aliases(config).items()}
     if event.shade is not None:
         return _unknown("array", event.part, [array.name for array in config.array])

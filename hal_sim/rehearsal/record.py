@@ -13,16 +13,17 @@ from drivers.hal import Finding
 from firmware.billing.statement_values import Statement
 from firmware.config.site import SiteConfig
 from hal_sim.rehearsal.parts import aliases
-from hal_sim.rehearsal.scenario import Scenario
+from hal_sim.rehearsal.scenario import CONNECTION, Scenario
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 COLUMNS = (
     *("available_w", "solar_w", "load_w", "battery_w", "soc"),
-    *("export_limit_w", "generation_limit_w"),  # inf where there is none
+    *("export_limit_w", "generation_limit_w", "import_limit_w"),  # inf where there is none
     "uncontrolled_w",  # the output of arrays and a battery that no command can reach
     "tested_w",  # solar that the limits allowed but was not made, during a test of the grid meter
+    *CONNECTION,  # of the highest phase; NaN unless the site or an expectation uses them
 )
 _OF_A_BATTERY = ("battery_w", "soc")  # then these for each, as in "soc of garage"
 

@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from typing import get_args
 
 import numpy as np
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from firmware.billing.statement_values import Bill
 from firmware.config.site import SiteConfig
 from firmware.config.site_tables import BatterySettings
 from firmware.control.balance import delay_s
+from firmware.owners.commands import Preferences
 from firmware.owners.flats import meter_name
 from hal_sim.devices.faults import SILENT_FAULTS
 from hal_sim.rehearsal import parts
@@ -24,7 +26,7 @@ from hal_sim.rehearsal.observability import (
     can_tell,
     faults_beside,
 )
-from hal_sim.rehearsal.record import Alarm, Mask, Record
+from hal_sim.rehearsal.record import Alarm, Floats, Mask, Record
 from hal_sim.rehearsal.run import run
 from hal_sim.rehearsal.scenario import Event, Expectation, Rule
 
@@ -33,6 +35,8 @@ _HEALTHY_S, _FAULTY_S = 15.0, 60.0
 # By how much it may be passed without counting, as a part of the rating and in watts. This covers
 # the meters' error and the margin with which a held inverter is probed.
 _OVER_RATING, _OVER_W = 0.03, 50.0
+# The same for a limit on phases or kVA, as a multiple of it, and for one on voltage, in volts.
+_MEASURED_GAIN, _OVER_V = 1.02, 1.5
 # The reserve holds to within two reporting steps, and this many seconds of full discharge.
 _RESERVE_SOC, _RESERVE_S = 0.02, 40.0
 _BOOKS_TOLERANCE = 0.02
@@ -74,6 +78,69 @@ def limits(record: Record) -> str | None:
         )
         if (row := _first_overdue(record, unshown)) is not None:
             return f"nothing could hold {kind} at {series['time_s'][row]:.0f} s; no fault showed."
+    return _import_limit(record) or _measured_limits(record)
+
+
+def _import_limit(record: Record) -> str | None:
+    """Import is over its limit only by what the battery cannot give, and a warning then shows."""
+    series, scenario, battery = record.series, record.scenario, record.config.battery
+    flow_w, limit_w = series["import_w"], series["import_limit_w"]
+    if not np.isfinite(limit_w).any():
+        return None
+    tolerance_w = _OVER_W + _OVER_RATING * (battery.rated_w if battery else 0.0)
+    gain = 1 + 2 * scenario.meter_error
+    least_w = series["load_w"] - np.minimum(
+        series["solar_w"] + _most_discharge_w(record), series["generation_limit_w"]
+    )
+    is_over = flow_w > gain * np.maximum(limit_w, least_w) + tolerance_w
+    if (row := _first_overdue(record, is_over)) is not None:
+        return (
+            f"import was {flow_w[row]:.0f} W at {series['time_s'][row]:.0f} s, and had been over "
+            f"its limit of {limit_w[row]:.0f} W for longer than the deadline."
+        )
+    unshown = (flow_w > gain * limit_w + 2 * tolerance_w) & ~_shows_an_alarm(record)
+    if record.config.meter and (row := _first_overdue(record, unshown)) is not None:
+        return f"nothing could hold import at {series['time_s'][row]:.0f} s; no warning showed."
+    return None
+
+
+def _most_discharge_w(record: Record) -> Floats:
+    """What the batteries could give. One that is out of reach counts as what it does."""
+    config, series, events = record.config, record.series, record.scenario.event
+    chosen = (each.command.reserve for each in events if isinstance(each.command, Preferences))
+    reserves = [each.reserve for each in config.owner] + [r for r in chosen if r is not UNSET]
+    most_w = np.zeros(len(series["time_s"]))
+    for battery in config.batteries:
+        floor = battery.reserve + (1 - battery.reserve) * max(reserves, default=0.0) + _RESERVE_SOC
+        could_w = battery.max_discharge_w * (series[f"soc of {battery.name}"] > floor)
+        broken = (each for each in events if each.daemon or each.part == battery.name)
+        is_lost = record.during((each.at_s, each.end_s) for each in broken)
+        most_w += np.where(is_lost, series[f"battery_w of {battery.name}"], could_w)
+    return most_w
+
+
+def _measured_limits(record: Record) -> str | None:
+    """A limit on phases, kVA or volts is not passed for long, unless the status says why."""
+    config, series = record.config, record.series
+    gain = _MEASURED_GAIN + 2 * record.scenario.meter_error
+    max_v = config.export.max_v
+    bounds = [("voltage_v", series["voltage_v"], max_v and max_v + _OVER_V)]
+    for kind, table in ("export", config.export), ("import", config.imports):
+        apparent_va = np.where(series[f"{kind}_w"] > 0, series["apparent_va"], 0.0)
+        for key, values, limit in (
+            ("apparent_va", apparent_va, table.limit_va),
+            (f"phase_{kind}_w", series[f"phase_{kind}_w"] - _OVER_W, table.phase_limit_w),
+            (f"phase_{kind}_a", series[f"phase_{kind}_a"], table.phase_limit_a),
+        ):
+            bounds.append((key, values, limit and gain * limit))
+    for key, values, bound in bounds:
+        if bound is not None:
+            is_over = (values > bound) & ~_shows_an_alarm(record)
+            if (row := _first_overdue(record, is_over, always_faulty=True)) is not None:
+                return (
+                    f"`{key}` was {series[key][row]:.1f} at {series['time_s'][row]:.0f} s, and had "
+                    "been over its limit for longer than the deadline; no warning showed."
+                )
     return None
 
 
@@ -142,7 +209,7 @@ def alarms(record: Record) -> str | None:
     return None
 
 
-def _first_overdue(record: Record, is_over: Mask) -> int | None:
+def _first_overdue(record: Record, is_over: Mask, *, always_faulty: bool = False) -> int | None:
     """Return the first row in which the time over has passed the deadline then in force."""
     config, scenario = record.config, record.scenario
     faults = [each for each in scenario.event if each.is_lasting_fault or each.daemon]
@@ -157,7 +224,9 @@ def _first_overdue(record: Record, is_over: Mask) -> int | None:
         owed_s = max(owed_s - (now_s - last_s - scenario.step_s) / 2, 0.0) + scenario.step_s
         last_s = now_s
         since_s = min((now_s - s for s in changes_s if s <= now_s), default=math.inf)
-        is_faulty = any(each.at_s <= now_s < each.end_s + long_s for each in faults)
+        is_faulty = always_faulty or any(
+            each.at_s <= now_s < each.end_s + long_s for each in faults
+        )
         if min(owed_s, since_s) > max(long_s if is_faulty else short_s, 2 * scenario.step_s):
             return int(row)
     return None
@@ -174,6 +243,12 @@ def _shows_a_fault(record: Record) -> Mask:
     """A daemon that is down can show nothing, and counts as a fault itself."""
     faults = ((each.from_s, each.until_s) for each in record.alarms if each.level == "fault")
     return record.during(faults) | record.during(_unreaching(record, None))
+
+
+def _shows_an_alarm(record: Record) -> Mask:
+    """Only a limit's own warning explains why it is passed, or else a fault."""
+    warnings = (each for each in record.alarms if each.part.endswith(" limit"))
+    return _shows_a_fault(record) | record.during((e.from_s, e.until_s) for e in warnings)
 
 
 def _misreads(event: Event) -> bool:

@@ -24,10 +24,11 @@ from firmware.owners.flats import meter_name
 from firmware.values.limits import LimitKind
 from hal_sim.devices.direct import DirectBattery, DirectInverter, DirectMeter, DirectPart
 from hal_sim.devices.faults import BatteryFault, CounterFault, PartFault, set_stage_faults
+from hal_sim.physics.connection import Connection
 from hal_sim.physics.homes import SteadyHome
 from hal_sim.rehearsal import parts
 from hal_sim.rehearsal.record import Record
-from hal_sim.rehearsal.scenario import Event, Scenario
+from hal_sim.rehearsal.scenario import CONNECTION, Event, Scenario
 from hal_sim.rehearsal.script import ScriptedHome, ScriptedLimit, ScriptedSky, ScriptedTariff
 from hal_sim.rehearsal.street import Street
 from hal_sim.world.surroundings import Surroundings, load_surroundings
@@ -39,6 +40,7 @@ _DEFAULT_LOAD_W = 400.0
 _NOISE_W = 1.5
 _FLUSH_PERIOD_S = 3600.0
 _FAULT_OPTIONS = ("power_w", "soc", "factor", "every_s")
+_UNSEEN = (math.nan,) * len(CONNECTION)
 
 
 def run(config: SiteConfig, scenario: Scenario) -> Record:
@@ -79,7 +81,10 @@ class Rehearsal:
             seconds=around.start_s
         )
         self._start_utc_s = start.timestamp()
-        self._limits = {kind: ScriptedLimit(kind) for kind in get_args(LimitKind)}
+        # Any source of import limits makes grid charging start softly.
+        limits_import = any(event.applies_to == "import" for event in scenario.event)
+        kinds = (kind for kind in get_args(LimitKind) if kind != "import" or limits_import)
+        self._limits = {kind: ScriptedLimit(kind) for kind in kinds}
         self._street = Street(config, around.start_s)
         self.virtual = VirtualSite(
             config,
@@ -91,6 +96,7 @@ class Rehearsal:
             metering=Metering(scenario.meter_error, _NOISE_W, scenario.skew_s, scenario.seed),
             tariff=ScriptedTariff(config, scenario.event, self._start_utc_s),
             more_limits=list(self._limits.values()),
+            has_phases=any(key in CONNECTION for each in scenario.expect for key in each.claims),
         )
         self.record = Record(config, scenario, notes=list(around.notes))
         self.now_s = 0.0
@@ -217,6 +223,7 @@ class Rehearsal:
 
         self._sky.sun_w_m2 = setting("sun_w_m2")
         world.common_w = setting("common_w")
+        world.connection.supply_v = self._latest("supply_v") or self._config.sim.supply_v
         self._street.set_capacity(setting("capacity_w"))
         keys = parts.meter_keys(self._config)
         for name, home in self._homes.items():
@@ -296,13 +303,18 @@ class Rehearsal:
             world.soc(),
             export_w,
             generation_w,
+            self._limit_w("import"),
             self._uncontrolled_w() if self._faults or not self.virtual.is_running else 0.0,
             tested_w,
+            *(_at_connection(world.connection) if virtual.has_phases else _UNSEEN),
             *(value for each in world.batteries.values() for value in (each.power_w, each.soc)),
         )
 
     def _limit_w(self, kind: LimitKind) -> float:
-        config, limits_w = self._config, [self._limits[kind].limit_w]
+        config, scripted = self._config, self._limits.get(kind)
+        limits_w = [scripted.limit_w if scripted else None]
+        if kind == "import":
+            limits_w.append(config.imports.limit_w)
         if kind == config.export.applies_to:
             limits_w.append(config.export.limit_w)
             if config.grid and (self._street.has_no_prices or not self.virtual.is_running):
@@ -335,6 +347,19 @@ class Rehearsal:
         return device.error_w
 
 
+def _at_connection(connection: Connection) -> tuple[float, ...]:
+    """Return the columns that `CONNECTION` names."""
+    phases = list(zip(connection.powers_w, connection.currents_a, strict=True))
+    return (
+        max(connection.voltages_v),
+        connection.apparent_va,
+        max(-min(connection.powers_w), 0.0),
+        max(*connection.powers_w, 0.0),
+        max((amps for power_w, amps in phases if power_w < 0), default=0.0),
+        max((amps for power_w, amps in phases if power_w > 0), default=0.0),
+    )
+
+
 def _simulated(config: SiteConfig, scenario: Scenario) -> SiteConfig:
     """Return the site as it is rehearsed: never a dry run, and in the scenario's sun and loads."""
     sim = config.sim
@@ -347,6 +372,8 @@ def _simulated(config: SiteConfig, scenario: Scenario) -> SiteConfig:
         irradiance=scenario.irradiance or (None if names_sun else sim.irradiance),
         loads=scenario.loads or (None if names_loads else sim.loads),
         battery_soc=sim.battery_soc if scenario.battery_soc is None else scenario.battery_soc,
+        supply_v=scenario.supply_v or sim.supply_v,
+        volts_per_kw=sim.volts_per_kw if scenario.volts_per_kw is None else scenario.volts_per_kw,
     )
     return replace(config, hal="sim", dry_run=False, sim=sim)
 

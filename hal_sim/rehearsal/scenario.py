@@ -12,7 +12,7 @@ from drivers.settings import Settings, read_settings
 from firmware.owners.commands import Command
 from firmware.tariffs.settings import PRICE_LIMIT
 from firmware.values.limits import LimitKind
-from hal_sim.devices.faults import BatteryFault, CounterFault, StageFault
+from hal_sim.devices.faults import BatteryFault, CounterFault, DetailFault, StageFault
 
 FORMAT_VERSION = 1
 MAX_STEPS = 3_000_000
@@ -23,9 +23,10 @@ Watts = Annotated[float, Meta(ge=-1e9, le=1e9)]
 Size = Annotated[float, Meta(ge=0, le=1e9)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
 Sun = Annotated[float, Meta(ge=0, le=1500)]
+Volts = Annotated[float, Meta(ge=80, le=330)]
 Price = Annotated[float, Meta(ge=-PRICE_LIMIT, le=PRICE_LIMIT)]
 Rule = Literal["limits", "reserve", "books", "alarms"]
-FaultName = Literal[BatteryFault, StageFault, CounterFault, "replaced"]
+FaultName = Literal[BatteryFault, StageFault, CounterFault, DetailFault, "replaced"]
 
 # What an event can do, and the keys that may go with each.
 _ACTIONS = {
@@ -38,12 +39,18 @@ _ACTIONS = {
     "export_price": set(),
     "limit_w": {"applies_to"},
     "capacity_w": set(),
+    "supply_v": set(),
     "command": {"owner"},
     "daemon": set(),
 }
+CONNECTION = (
+    *("voltage_v", "apparent_va"),
+    *("phase_export_w", "phase_import_w", "phase_export_a", "phase_import_a"),
+)
 SERIES = (
     *("export_w", "import_w", "generation_w", "solar_w", "available_w", "load_w"),
     *("charge_w", "discharge_w", "soc"),
+    *CONNECTION,
 )
 TOTALS = ("export_kwh", "import_kwh", "solar_kwh", "charge_kwh", "discharge_kwh")
 BOOKED = ("bill", "demand_kwh", "estimated_s")
@@ -76,6 +83,7 @@ class Event(Settings, frozen=True, kw_only=True, omit_defaults=True):
     limit_w: Size | None = None
     applies_to: LimitKind | None = None
     capacity_w: Size | None = None
+    supply_v: Volts | None = None
     command: Command | None = None
     daemon: Literal["stopped", "killed"] | None = None
 
@@ -155,6 +163,12 @@ class Expectation(Settings, frozen=True, kw_only=True, omit_defaults=True):
     charge_w: Bounds | None = None
     discharge_w: Bounds | None = None
     soc: Bounds | None = None
+    voltage_v: Bounds | None = None
+    apparent_va: Bounds | None = None
+    phase_export_w: Bounds | None = None
+    phase_import_w: Bounds | None = None
+    phase_export_a: Bounds | None = None
+    phase_import_a: Bounds | None = None
     export_kwh: Bounds | None = None
     import_kwh: Bounds | None = None
     solar_kwh: Bounds | None = None
@@ -202,6 +216,8 @@ class Scenario(Settings, frozen=True, kw_only=True, omit_defaults=True):
     common_w: Watts = 0.0
     battery_soc: Fraction | None = None
     capacity_w: Size | None = None
+    supply_v: Volts | None = None
+    volts_per_kw: Annotated[float, Meta(ge=0, le=50)] | None = None
     meter_error: Annotated[float, Meta(ge=0, le=0.2)] = 0.0
     skew_s: Annotated[float, Meta(ge=0, le=30)] = 0.0
     revert_s: Seconds | None = None

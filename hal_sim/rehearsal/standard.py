@@ -41,6 +41,7 @@ def standard_scenarios(config: SiteConfig) -> Iterator[Scenario]:
             due_s = _FAULT_S + deadline_s(config, after_a_fault=True)
             more.append(Expectation(until_s=due_s if fault != "stuck" else _MENDED_S, alarm=part))
         yield _in_full_sun(config, f"{part}: {fault}", event, *more)
+    yield from _at_the_connection(config)
     if config.battery:
         yield from _at_the_reserve(config)
 
@@ -68,6 +69,29 @@ def _in_full_sun(config: SiteConfig, name: str, event: Event, *more: Expectation
         event=(event, fall),
         expect=(*EVERY_RULE, *more),
     )
+
+
+def _at_the_connection(config: SiteConfig) -> Iterator[Scenario]:
+    """One scenario for each kind of limit on import, phases or volts that the site has."""
+    if most_w := config.imports.most_w:
+        homes = max(len(home_keys(config)), 1)
+        peak_w = most_w + (config.battery.max_discharge_w / 2 if config.battery else most_w / 2)
+        yield Scenario(
+            name="the homes pass the import limit",
+            start=_EVENING,
+            duration_s=_END_S,
+            sun_w_m2=0,
+            load_w=round(most_w / 4 / homes),
+            event=(Event(at_s=_FAULT_S, until_s=_MENDED_S, load_w=round(peak_w / homes)),),
+            expect=EVERY_RULE,
+        )
+    if max_v := config.export.max_v:
+        high = Event(at_s=_FAULT_S, until_s=_MENDED_S, supply_v=max_v + 2)
+        warns = Expectation(alarm="voltage limit")
+        yield _in_full_sun(config, "a supply over the voltage limit", high, warns)
+    if config.meter and config.has_measured_limits:
+        lost = Event(at_s=_FAULT_S, until_s=_MENDED_S, part=parts.GRID_METER, fault="no_phases")
+        yield _in_full_sun(config, f"{parts.GRID_METER}: no_phases", lost)
 
 
 def _at_the_reserve(config: SiteConfig) -> Iterator[Scenario]:

@@ -19,7 +19,10 @@ def draw_timeline(path: Path, record: Record, result: Result) -> None:
     is_long = record.scenario.duration_s > 4 * 3600
     unit_s = 3600.0 if is_long else 1.0
     time = series["time_s"] / unit_s
-    with figure(path, rows=3 if battery else 2, size_in=(10.0, 2.7), share_x=True) as axes:
+    max_v = record.config.export.max_v
+    with figure(
+        path, rows=2 + bool(battery) + bool(max_v), size_in=(10.0, 2.7), share_x=True
+    ) as axes:
         power, spans = axes[0], axes[-1]
         power.set_title(f"{result.name}: {'passed' if result.passed else 'FAILED'}")
         power.fill_between(time, series["available_w"] / 1000, color="#fbeec1", label="available")
@@ -33,9 +36,9 @@ def draw_timeline(path: Path, record: Record, result: Result) -> None:
             lines.items(), ("C1", "0.3", "C0", "C2", "C4"), strict=False
         ):
             power.plot(time, watts / 1000, label=name, color=colour, linewidth=1.2)
-        for kind, style in ("export", "--"), ("generation", ":"):
+        for kind, style, sign in ("export", "--", 1), ("generation", ":", 1), ("import", "-.", -1):
             if np.isfinite(limit_w := series[f"{kind}_limit_w"]).any():
-                limit_kw = np.where(np.isfinite(limit_w), limit_w / 1000, np.nan)
+                limit_kw = np.where(np.isfinite(limit_w), sign * limit_w / 1000, np.nan)
                 power.plot(time, limit_kw, style, color=_COLOURS["fault"], label=f"{kind} limit")
         power.set_ylabel("True power, kW")
         power.legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -45,6 +48,10 @@ def draw_timeline(path: Path, record: Record, result: Result) -> None:
             axes[1].axhline(100 * battery.reserve, ls="--", color="0.3", label="reserve")
             axes[1].set(ylabel="True charge, %", ylim=(0, 102))
             axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1))
+        if max_v:
+            axes[-2].plot(time, series["voltage_v"], linewidth=1.2)
+            axes[-2].axhline(max_v, ls="--", color=_COLOURS["fault"])
+            axes[-2].set_ylabel("True volts, highest phase")
         _draw_spans(spans, record, unit_s)
         spans.set(xlim=(0, record.scenario.duration_s / unit_s))
         spans.set_xlabel("Hours" if is_long else "Seconds")

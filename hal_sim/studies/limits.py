@@ -177,7 +177,7 @@ class _Second(NamedTuple):
     best_w: float
 
 
-def _line(case: VoltageCase, seed: int, sun_w_m2: Sequence[float] | None) -> Iterator[_Second]:
+def run_line(case: VoltageCase, seed: int, sun_w_m2: Sequence[float] | None) -> Iterator[_Second]:
     """Run single-phase sites on the end of one line: in a steady world, or under this sun."""
 
     class Sky(_SteadySky):
@@ -215,8 +215,8 @@ def _cloud(seed: int, measured_w_m2: Sequence[float] | None) -> Sequence[float]:
 def score_voltage(
     case: VoltageCase, seed: int, measured_w_m2: Sequence[float] | None = None
 ) -> VoltageScore:
-    steady_v = [each.volts for each in _line(case, seed, None)][_SETTLE_S:]
-    cloudy = list(_line(case, seed, _cloud(seed, measured_w_m2)))
+    steady_v = [each.volts for each in run_line(case, seed, None)][_SETTLE_S:]
+    cloudy = list(run_line(case, seed, _cloud(seed, measured_w_m2)))
     best_w = math.fsum(max(each.best_w, 0.0) for each in cloudy)
     return VoltageScore(
         case.name,
@@ -232,7 +232,7 @@ def plot(folder: Path, measured_w_m2: Sequence[float] | None) -> None:
     cases = VoltageCase(0.2), VoltageCase(5), VoltageCase(1, sites=3)
     with figure(folder / "voltage.png", rows=2, columns=len(cases), share_x=True) as axes:
         for case, top, bottom in zip(cases, axes, axes[len(cases) :], strict=False):
-            seconds = list(_line(case, 0, _cloud(0, measured_w_m2)))
+            seconds = list(run_line(case, 0, _cloud(0, measured_w_m2)))
             minutes = [second / 60 for second in range(len(seconds))]
             top.plot(minutes, [each.volts for each in seconds], linewidth=0.8)
             top.axhline(MAX_V, color="black", linestyle=":")

@@ -21,6 +21,7 @@ from firmware.config.site import ArraySettings, SiteConfig
 from firmware.config.site_tables import BatterySettings
 from firmware.owners.settings import OwnerSettings
 from hal_sim.devices.board import SimulatedBoard
+from hal_sim.devices.modbus.device import Plant
 from hal_sim.devices.modbus.server import SimulatedModbus
 from hal_sim.devices.pico import SimulatedPico
 from hal_sim.devices.receiver import SimulatedReceivers
@@ -57,6 +58,7 @@ class SimBackend:
         self._addresses: dict[str, ModbusAddress] = {}
         self._stepped_s = self._sun_set_s = time.monotonic()
         self._local_offset_s = around.start_s - self._stepped_s
+        self.world.step_connection(_MODBUS_STEP_S)
         self.modbus.start()
         self.adopt(config)
         period_s = _BOARD_STEP_S if self.world.plants else _MODBUS_STEP_S
@@ -66,6 +68,9 @@ class SimBackend:
         world = self.world
         world.house(config)
         grid_meter = self._meter("grid", config.meter or _ANY_METER, world.grid_w)
+        plant = self._plant("grid")
+        plant.connection = world.connection
+        plant.phase_volts = lambda: _three(world.connection.voltages_v)
         batteries = tuple(map(self._battery, config.batteries))
         self.config = replace(
             config,
@@ -101,6 +106,8 @@ class SimBackend:
         address = self._serve(
             f"array {array.name}", lambda unit: self.modbus.add_inverter(unit, "sunspec", model)
         )
+        plant = self._plant(f"array {array.name}")
+        plant.phase_volts = lambda: _three(self.world.inverter_voltages_v(array.name))
         if reference := array.reference:
             read_w = partial(self.world.reference_w, reference.rated_w)
             meter = self._meter(f"reference {array.name}", reference.meter, read_w)
@@ -141,6 +148,9 @@ class SimBackend:
             self._addresses[key] = self.modbus.address(unit)
         return self._addresses[key]
 
+    def _plant(self, key: str) -> Plant:
+        return self.modbus.devices[list(self._addresses).index(key) + 1].plant
+
     def _step(self) -> None:
         now_s = time.monotonic()
         step_s, self._stepped_s = now_s - self._stepped_s, now_s
@@ -152,7 +162,14 @@ class SimBackend:
             board.step(step_s)
         for pico in self._picos.values():
             pico.step(step_s)
-        self.world.step(step_s)
+        with self.modbus.lock:  # or a meter's phases might not add up to its total
+            self.world.step(step_s)
+            self.world.step_connection(step_s)
+
+
+def _three(volts: list[float]) -> list[float]:
+    """A phase that is not wired reads zero."""
+    return [*volts, 0.0, 0.0][:3]
 
 
 # The grid meter is always served, for a coordinator to read, even if the site itself has none.

@@ -77,7 +77,7 @@ class VirtualSite:
         has_phases: bool = False,
     ) -> None:
         """Phases and volts cost time. Without `has_phases`, only a site that uses them has any."""
-        self._has_phases = has_phases or config.has_measured_limits or config.grid is not None
+        self.has_phases = has_phases or config.has_measured_limits or config.grid is not None
         around = around or load_surroundings(config.sim)
         self.clock = VirtualClock(around.start_s)
         self.world = World(config, around, home_numbers or count())
@@ -147,7 +147,7 @@ class VirtualSite:
         converters_w = self._run_power_loops(start_s, step_s)
         self.clock.now_s = start_s + step_s
         world.step(step_s)
-        if self._has_phases:
+        if self.has_phases:
             world.step_connection(step_s, converters_w)
         self.solar_w = solar_w = converters_w + sum(
             inverter.power_w for inverter in world.inverters.values()
@@ -203,7 +203,7 @@ class VirtualSite:
             else:
                 model = world.inverters[array.name]
                 inverter = DirectInverter(array.name, clock, model, next(self._accuracies))
-                if self._has_phases:
+                if self.has_phases:
                     inverter.read_volts = partial(world.inverter_voltages_v, array.name)
                 arrays.append(inverter)
                 if array.reference:
@@ -230,7 +230,7 @@ class VirtualSite:
         meter = DirectMeter("grid meter", self.clock, lambda: self.grid_w, accuracy)
         self.meters.append(meter)
         meter.interval_s = settings.held_s and settings.held_s + CYCLE_S
-        meter.connection = self.world.connection if self._has_phases else None
+        meter.connection = self.world.connection if self.has_phases else None
         return meter
 
     def _meter(self, name: str, read_w: Callable[[], float]) -> DirectMeter:

@@ -93,12 +93,17 @@ class MeasuredLimit(ABC):
 
     def health(self) -> Finding:
         if self._is_blind.is_on:
-            return self.blindness()
+            return self._blindness()
         if self._is_helpless.is_on and self._trouble:
             return self._trouble
         return Finding(self.part, "ok", f"Following the {self._reading}.")
 
-    def blindness(self) -> Finding:
+    def probe(self, snapshot: Snapshot) -> Finding:
+        """Return its health on one snapshot alone, with no patience for a missing reading."""
+        self._remember_flow(snapshot)
+        return self.health() if self.room(snapshot) else self._blindness()
+
+    def _blindness(self) -> Finding:
         held = f"{self.kind} is held to {self._fallback_w / 1000:.1f} kW"
         message = f"There is no {self._reading}, so {held}."
         return Finding(self.part, "warning", message, self.remedy())

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from hal_sim.physics.battery import BatteryModel
+from hal_sim.physics.connection import Connection
 from hal_sim.physics.inverter import InverterModel
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
@@ -26,10 +27,21 @@ class Plant:
     inverter: InverterModel | None = None
     meter_w: Callable[[], float] | None = None  # positive is import
     phase_volts: Callable[[], Sequence[float]] | None = None  # L1, L2 and L3, to neutral
+    connection: Connection | None = None  # what a grid meter shows of each phase
 
     @property
     def volts(self) -> Sequence[float]:
         return self.phase_volts() if self.phase_volts else (230.0, 231.0, 232.0)
+
+    @property
+    def phases_w(self) -> Sequence[float]:
+        if self.connection is None:
+            return (self.grid_w / 3,) * 3
+        return (*self.connection.powers_w, 0.0, 0.0)[:3]
+
+    @property
+    def apparent_va(self) -> float:
+        return self.connection.apparent_va if self.connection else abs(self.grid_w)
 
     @property
     def battery_w(self) -> float:

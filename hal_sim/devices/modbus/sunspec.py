@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 
 from hal_sim.devices.modbus.device import ILLEGAL_VALUE, ModbusError, Plant, SimulatedDevice
 
@@ -71,7 +72,8 @@ class SunSpecDevice(SimulatedDevice):
     def measure(self) -> None:
         plant = self.plant
         output_w, grid_w = plant.solar_w + plant.battery_w, plant.grid_w * self.METER_SIGN
-        mean_and_phases_v = (sum(plant.volts) / 3, *plant.volts)
+        mean_and_phases_v = (fmean(filter(None, plant.volts)), *plant.volts)
+        phases_w = [each * self.METER_SIGN for each in plant.phases_w]
         for model in self.models:
             if 101 <= model <= 103:
                 self.put_scaled(model, 15, {14: output_w})
@@ -85,18 +87,18 @@ class SunSpecDevice(SimulatedDevice):
                 self.put(model, 32, "f", plant.solar_wh)
                 self.put(model, 48, "H", 4 if output_w else 2)
             elif 201 <= model <= 204:
-                self.put_scaled(model, 22, {18: grid_w} | dict.fromkeys((19, 20, 21), grid_w / 3))
+                self.put_scaled(model, 22, dict(enumerate((grid_w, *phases_w), 18)))
                 self.put_scaled(model, 15, dict(enumerate(mean_and_phases_v, 7)))
-                self.put_scaled(model, 27, {23: abs(grid_w)})
+                self.put_scaled(model, 27, {23: plant.apparent_va})
                 self.put(model, 38, "I", self.export_wh)
                 self.put(model, 46, "I", self.import_wh)
             elif 211 <= model <= 213:
                 self.put(model, 28, "f", grid_w)
-                self.put(model, 36, "f", abs(grid_w))
+                self.put(model, 36, "f", plant.apparent_va)
                 for offset, volts in zip((10, 12, 14, 16), mean_and_phases_v, strict=True):
                     self.put(model, offset, "f", volts)
-                for offset in (30, 32, 34):
-                    self.put(model, offset, "f", grid_w / 3)
+                for offset, phase_w in zip((30, 32, 34), phases_w, strict=True):
+                    self.put(model, offset, "f", phase_w)
                 self.put(model, 60, "f", self.export_wh)
                 self.put(model, 68, "f", self.import_wh)
         self.put_scaled(701, 116, {10: output_w})

@@ -50,6 +50,7 @@ class Rig:
         spec=None,
         saved=None,
         has_loads=True,
+        import_limit_w=None,
         **sharing,
     ):
         self.utc_s, self.step_s, self.now_s = utc_s, step_s, 0.0
@@ -68,6 +69,7 @@ class Rig:
             zone=zone,
             forecaster=forecaster,
             has_loads=has_loads,
+            import_limit_w=import_limit_w,
         )
         self.stored = {}
         if saved:
@@ -90,6 +92,7 @@ class Rig:
         common_w=0.0,
         limit_w=None,
         generation_w=None,
+        imports=None,
         step_s=None,
         deliver=lambda asked_w: asked_w,
         made=lambda planned_w: planned_w,
@@ -109,7 +112,7 @@ class Rig:
             battery=battery and BatteryReading(self.now_s, battery.power_w, self._soc()),
         )
         self.wanted_w = self.community.request(structs.replace(conditions, **before or {}))
-        self.plan = self.community.allot(limit_w, generation_w)
+        self.plan = self.community.allot(limit_w, generation_w, imports)
         battery_w, solar_w = 0.0, made(self.plan.solar_w)
         if battery:
             battery.command(deliver(self.plan.battery_w))

@@ -79,3 +79,8 @@ def fault(part, kind, at_s=60, **more):
 def alarmed(record):
     """The level last shown for each part that had an alarm."""
     return {alarm.part: alarm.level for alarm in record.alarms}
+
+
+def warnings(virtual):
+    """The message of each part that the status does not show as healthy."""
+    return {each.part: each.message for each in virtual.site.status.health if each.level != "ok"}
