@@ -22,10 +22,9 @@ from drivers.stage.probe import probe_stage
 from drivers.system.lock import InUseError, hold_site
 from firmware.config.converter import ConverterSettings
 from firmware.config.site import SiteConfig
-from firmware.control.snapshot import Parts
-from firmware.daemons.operator import check_operator, probe_contacts
 from firmware.control.measured.site_file import measured_limits
 from firmware.control.snapshot import Parts, Snapshot
+from firmware.daemons.operator import check_operator, probe_contacts
 from firmware.hardware.backend import Backend, open_backend
 from firmware.hardware.boards import check_charging
 from firmware.hardware.parts import open_parts

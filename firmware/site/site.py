@@ -29,8 +29,8 @@ from firmware.tariffs.tariff import Tariff
 from firmware.values.limits import FixedLimit, Limit, LimitKind, LimitSource
 
 if TYPE_CHECKING:
-    from firmware.operator.limits import OperatorLimits
     from firmware.control.measured.source import MeasuredLimit
+    from firmware.operator.limits import OperatorLimits
 
 _log = logging.getLogger(__name__)
 

@@ -92,7 +92,6 @@ class VirtualSite:
         self._tariff = tariff or load_tariff(config.tariff, config.zone)
         self._more_limits = more_limits
         self._hears_operator = hears_operator  # else the operator asks for nothing
-        self._accuracies = (metering or Metering()).accuracies()
         self._metering = metering or Metering()
         self._accuracies = self._metering.accuracies()
         self._parts = self._wire_up(config)
