@@ -136,7 +136,10 @@ class Community:
         """
         step = self._step_in_progress()
         per_w = uwh_per_w(step.step_s)
-        over, unmet = self._ration(step, import_limit, per_w) if import_limit else (0, 0)
+        over = unmet = 0
+        if import_limit:
+            over, unmet = self._ration(step, import_limit, per_w)
+            self._imports.note(step.utc_s, step.step_s, import_limit.power_w, binds=over > 0)
         demand, solar, battery, curtailed = step.totals()
         limits = Limits(export_limit_w, generation_limit_w)
         step.alone.allot(limits, per_w)
@@ -273,7 +276,6 @@ class Community:
             least = round(limit.least_battery_w * per_w)
         if (over := least - battery) <= 0:
             return 0, 0
-        self._imports.note_binding(step.utc_s, step.step_s, limit.power_w)
         if unmet := over - rationing.cut_grid_charging(positions, over):
             most = int(self._max_discharge_w * per_w)
             unmet = rationing.supply_homes(positions, unmet, self._storage, most)

@@ -7,6 +7,7 @@ import pytest
 
 from firmware.forecast.forecaster import Forecaster
 from firmware.forecast.settings import ForecastSettings
+from firmware.owners.import_outlook import ImportOutlook
 from firmware.owners.values import ImportLimit
 from firmware.tariffs.settings import PeriodSettings, TariffSettings
 from tests.firmware.owners.rig import HOUR, MIDNIGHT, Rig, owner
@@ -96,7 +97,7 @@ def test_the_limit_holds_while_anything_is_stored_and_the_books_balance(seed):
         assert over_w < 0.01 or rig.battery.stored_wh < 1
 
 
-def night(limit_w, known_w, days=1):
+def night(limit_at, known_w=None, days=1):
     """Return what is stored as the peak begins, by an owner who needs a full battery for it."""
     tariff = TariffSettings(
         import_price=0.2,
@@ -107,17 +108,21 @@ def night(limit_w, known_w, days=1):
     )
     rig = planned([1000] * 8, tariff=tariff, step_s=900, import_limit_w=known_w)
     for _ in range(4 * (24 * (days - 1) + 7)):
-        rig.step(0, {"a": 1000}, imports=ImportLimit(limit_w))
+        rig.step(0, {"a": 1000}, imports=ImportLimit(limit_at(rig.utc_s % 86400 / HOUR)))
     return rig.stored_wh("a")
 
 
 def test_planned_spreads_its_charging_over_more_slots():
-    assert night(2500, known_w=None) < 7000
-    assert night(2500, known_w=2500) == pytest.approx(10_000, rel=0.02)
+    assert night(lambda hour: 2500, known_w=2500) == pytest.approx(10_000, rel=0.02)
+    assert night(lambda hour: 2500) > 9000  # its first schedule is made before it knows
 
 
-def test_planned_expects_a_limit_from_outside_where_it_bound_the_day_before():
-    assert night(2500, known_w=None, days=3) == pytest.approx(10_000, rel=0.02)
+def test_planned_expects_a_limit_from_outside_where_it_stood_the_day_before():
+    def limit_at(hour):
+        return 1500 if 3 <= hour < 7 else None
+
+    assert night(limit_at) < 3000
+    assert night(limit_at, days=2) == pytest.approx(10_000, rel=0.02)
 
 
 @pytest.mark.parametrize(("known_w", "unmet_wh"), [(None, 3000), (3000, 0)])
@@ -134,6 +139,14 @@ def test_planned_keeps_energy_for_a_peak_that_it_foresees(known_w, unmet_wh):
     rig = Rig([owner("a", "planned")], battery_wh=6000, soc=1.0, **options)
     unmet = []
     for hour in range(7, 24):
-        rig.step(0, {"a": demand_w(hour)}, imports=ImportLimit(3000))
+        limit_w = known_w or (3000 if hour == 22 else None)
+        rig.step(0, {"a": demand_w(hour)}, imports=ImportLimit(limit_w))
         unmet.append(rig.plan.unmet_import_w)
     assert sum(unmet) == pytest.approx(unmet_wh, abs=150)
+
+
+def test_a_limit_that_moved_with_the_flow_and_never_bound_is_not_planned_with():
+    outlook = ImportOutlook(standing_w=17_000)
+    for second in range(600):
+        outlook.note(MIDNIGHT + second, 1, 400 + second % 7, binds=False)
+        assert outlook.limit_w(MIDNIGHT + 24 * HOUR) == 17_000
