@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from datetime import datetime
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +18,8 @@ if TYPE_CHECKING:
     from firmware.site.treasury import Change, Outcome
 
 _KWH = Number(0, 1e9)
-_TIME = click.DateTime(
-    ["%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%d", "%Y-%m-%d %H:%M%z"]
-)
+_CLOCK_FORMATS = map("".join, product(["%Y-%m-%d"], " T", ["%H:%M"], ["", ":%S"], ["", "%z"]))
+_TIME = click.DateTime([*_CLOCK_FORMATS, "%Y-%m-%d"])
 _PERIOD = "A year, month or day, or a range: 2026-03, 2026-03-29, 2026-01..2026-03."
 
 

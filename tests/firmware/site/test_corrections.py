@@ -336,5 +336,5 @@ def test_a_fitters_readings_in_an_outage_with_a_move_leave_no_common_use(tmp_pat
     building.outage(18 * HOUR)
     building.run(HOUR)
     values = "--old-kwh", 5024, "--new-kwh", 0
-    correct(building, "meter", "--meter", "c", "--at", "2026-06-15", *values)
+    correct(building, "meter", "--meter", "c", "--at", "2026-06-15T02:00:00+02:00", *values)
     assert building.demands_kwh() == pytest.approx({"a": 24, "b": 43, "c": 57}, abs=0.1)
