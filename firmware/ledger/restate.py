@@ -54,7 +54,8 @@ def restate(entry: Entry, changes_uwh: Mapping[str, int]) -> Entry:
         _with_more_demand(row, metered_uwh[name], common_uwh)
         for (name, row), common_uwh in zip(rows.items(), common, strict=True)
     ]
-    _exchange(site, owners, shares, [row[SUPPLIER_MS] > 0 for row in rows.values()])
+    _add_both_ways(site, owners, shares, [row[ALONE_MS] > 0 for row in rows.values()])
+    _exchange(site, owners, [row[SUPPLIER_MS] > 0 for row in rows.values()])
     accounts = {
         name: with_flows(row, flows)
         for (name, row), flows in zip(rows.items(), owners, strict=True)
@@ -99,17 +100,25 @@ def _with_more_demand(row: list[int], metered_uwh: int, common_uwh: int) -> Owne
     return flows
 
 
-def _exchange(
-    site: SiteFlows, owners: list[OwnerFlows], shares: list[float], own_suppliers: list[bool]
+def _add_both_ways(
+    site: SiteFlows, owners: list[OwnerFlows], shares: list[float], has_alone: list[bool]
 ) -> None:
-    """Divide what passed between the owners into loans and netting, as near as can be to before."""
-    exchanged_uwh = sum(each.draw_from_grid_uwh for each in owners) - site.import_uwh
-    # The grid meter saw more go both ways than the owners' flows show.
-    for flows, extra_uwh in zip(owners, apportion(max(-exchanged_uwh, 0), shares), strict=True):
+    """Share out what the grid meter saw go both ways, beyond what the owners' flows show.
+
+    It is no cost of sharing, since a grid meter of their own would have seen it too.
+    """
+    unseen_uwh = max(site.import_uwh - sum(each.draw_from_grid_uwh for each in owners), 0)
+    for i, extra_uwh in enumerate(apportion(unseen_uwh, shares)):
+        flows = owners[i]
         flows.send_to_grid_uwh += extra_uwh
         flows.draw_from_grid_uwh += extra_uwh
-    exchanged_uwh = max(exchanged_uwh, 0)
+        flows.alone_send_uwh += extra_uwh * has_alone[i]
+        flows.alone_draw_uwh += extra_uwh * has_alone[i]
 
+
+def _exchange(site: SiteFlows, owners: list[OwnerFlows], own_suppliers: list[bool]) -> None:
+    """Divide what passed between the owners into loans and netting, as near as can be to before."""
+    exchanged_uwh = sum(each.draw_from_grid_uwh for each in owners) - site.import_uwh
     lent = [min(each.lend_uwh, each.send_to_grid_uwh) for each in owners]
     borrowed = [min(each.borrow_uwh, each.draw_from_grid_uwh) for each in owners]
     loans_uwh = min(sum(lent), sum(borrowed), exchanged_uwh)

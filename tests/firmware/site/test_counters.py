@@ -297,6 +297,7 @@ def test_a_grid_meter_that_counts_each_phase_by_itself_is_booked_both_ways(tmp_p
         building.run(60, step_s=60)
     site = building.statement().meter.kwh
     assert (site["import"], site["export"]) == pytest.approx((2.6, 2.4), abs=0.005)
+    assert [bill.alone - bill.total for bill in building.statement().owners] == [0, 0]
 
 
 def test_a_meter_replaced_within_the_first_slot_is_noted_too(tmp_path):
