@@ -67,6 +67,7 @@ class Bookkeeper:
         self._tariff = tariff
         self._zone = zone
         self._renamed: dict[str, str] = {}  # registers, whose habits are under their old names
+        self._below_reserve_wh: int | None = None  # as of the last flush
         self._run = 1 + secrets.randbits(62)
 
     def book(self, db: Connection, sealed: Sealed, lifetime: Accounts) -> Booked:
@@ -96,6 +97,7 @@ class Bookkeeper:
         bounds_s: tuple[float, float],
         before: Entry,
         after: Entry,
+        below_reserve_wh: tuple[int, int],
     ) -> Iterable[Span]:
         """Return the steps between two entries. With no counter to go by, there are none."""
         start_s, end_s = bounds_s
@@ -112,6 +114,7 @@ class Bookkeeper:
                 usual_w,
                 {name: uwh for name, uwh in before.stored_uwh.items() if name != SITE},
                 sum(outages.stored_before(after).values()),
+                below_reserve_wh,
             )
         )
 
@@ -138,6 +141,9 @@ class Bookkeeper:
             spans = self._resume(editor, _with_last_values(spans, sealed.seen), sealed.is_clock_set)
         self._add_spans(editor, spans)
         journal.reached_s = spans[-1].end_s
+        if journal.run == self._run and self.plant and (below := self.plant.below_reserve):
+            outages.save_below_reserve(editor, below)
+            self._below_reserve_wh = below.last_wh
         last_s = outages.slot_ending(journal.reached_s)
         if journal.slots.keys() - {last_s} or not days_are_in(editor.db, self._zone):
             editor.post(keep=last_s)
@@ -172,10 +178,23 @@ class Bookkeeper:
             before = adjusted(last.entry, unfit_uwh)
             editor.put(replace(last, entry=before))
         journal.run, journal.first_fit_uwh = self._run, None
-        steps = self.fill_outage(editor, anchors, bounds_s, before, after)
+        steps = self.fill_outage(
+            editor, anchors, bounds_s, before, after, self._below_reserve(editor)
+        )
         left_uwh = self._add_spans(editor, steps).stored_uwh or before.stored_uwh
         shifts_uwh = journal.handover.shift_stored(left_uwh, outages.stored_before(after))
         return [replace(span, entry=outages.continuing(span.entry, shifts_uwh)) for span in spans]
+
+    def _below_reserve(self, editor: SlotEditor) -> tuple[int, int]:
+        """Return it for both ends of the time that is missing, which a restore can open again."""
+        saved, run = (
+            outages.saved_below_reserve(editor),
+            self.plant.below_reserve if self.plant else None,
+        )
+        before_wh = saved.last_wh if saved else 0
+        if self._below_reserve_wh is not None:
+            return before_wh, self._below_reserve_wh
+        return before_wh, run.first_wh if run else before_wh
 
     def _reprice(self, editor: SlotEditor, now_s: int) -> None:
         """Replace stand-ins with market prices that arrived late."""

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from datetime import tzinfo
 from typing import TypeVar
 
+import msgspec
 from msgspec import Struct, field
 from msgspec.structs import replace
 
@@ -160,6 +161,18 @@ def put_state(db: Connection, journal: Journal, state: Mapping[str, bytes]) -> N
         else:
             journal.state.pop(key, None)
             _write(db, "state", key, value)
+
+
+def read_value(db: Connection, journal: Journal, key: str, kind: type[T]) -> T | None:
+    """Return state that the books keep for themselves, and can do without."""
+    try:
+        return msgspec.json.decode(read_state(db, journal, key) or b"", type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        return None
+
+
+def put_value(db: Connection, journal: Journal, key: str, value: object) -> None:
+    put_state(db, journal, {key: msgspec.json.encode(value)})
 
 
 def read_lifetime(db: Connection, journal: Journal) -> Accounts:

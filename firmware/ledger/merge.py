@@ -79,7 +79,11 @@ def _undone_only_in(source: SlotEditor, target: SlotEditor) -> set[int]:
 class _Seam:
     """The time between the end of one card's books and the start of the next's."""
 
-    def __init__(self, earlier: SlotEditor, last: Slot, first: list[Slot], end_s: float) -> None:
+    def __init__(
+        self, earlier: SlotEditor, later: SlotEditor, last: Slot, first: list[Slot], end_s: float
+    ) -> None:
+        old, new = map(outages.saved_below_reserve, (earlier, later))
+        self._below_reserve_wh = old.last_wh if old else 0, new.first_wh if new else 0
         self._anchors = {register: each[0] for register, each in earlier.journal.anchors.items()}
         self._bounds_s = earlier.journal.reached_s or end_s, end_s
         self._last, self._first = last, first[0]
@@ -94,14 +98,14 @@ class _Seam:
         first = list(later.between(new[0], new[0] + _FIRST_VALUES_S))
         begun_s = min(new[0] + SLOT_S, later.journal.reached_s or 0) - first[0].booked_ms / 1000
         is_apart = (earlier.journal.reached_s or old[-1] + SLOT_S) <= begun_s + 1
-        return cls(earlier, last, first, begun_s) if is_apart else None
+        return cls(earlier, later, last, first, begun_s) if is_apart else None
 
     def fill(self, target: SlotEditor, bookkeeper: Bookkeeper) -> None:
         """Book it as an outage. The slot at either end may hold a part of it."""
         last, first, left_uwh = self._last, self._first, self._last.entry.stored_uwh
         lead_in = last.entry if last.start_s == first.start_s else EMPTY
         steps = bookkeeper.fill_outage(
-            target, self._anchors, self._bounds_s, last.entry, self._after
+            target, self._anchors, self._bounds_s, last.entry, self._after, self._below_reserve_wh
         )
         for start_s, part in by_slot(steps):
             left_uwh = part.stored_uwh

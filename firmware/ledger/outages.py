@@ -11,13 +11,16 @@ from firmware.ledger.backlog import Span
 from firmware.ledger.balance import stored_change
 from firmware.ledger.counts import Anchor, Reading
 from firmware.ledger.database import Connection
+from firmware.ledger.editor import SlotEditor
 from firmware.ledger.entries import SITE, Entry, owner_flows, with_flows
+from firmware.ledger.journal import put_value, read_value
 from firmware.ledger.plausibility import MostPower, agrees_with_power, can_follow, has_jumped
 from firmware.values.flows import UWH_PER_WH
 from firmware.values.slots import SLOT_S
 
 DAY_S = 86_400
 SOLAR, COMMON = "solar", "common"  # keys of `Outage.usual_w`, beside the registers
+_BELOW_RESERVE = "below reserve"  # a key of the saved state
 # Days behind a usual profile. Fewer let one odd day shape it; more reach into another season.
 _USUAL_DAYS = 14
 # Estimated time beside an outage, of up to this or a tenth of its length, is taken as measured.
@@ -35,15 +38,37 @@ class Outage(Struct, frozen=True):
     usual_w: dict[str, dict[int, float]]  # mean watts, by the second of the UTC day a slot starts
     stored_uwh: dict[str, int]  # by owner, at its start
     stored_at_end_uwh: int
+    below_reserve_wh: tuple[int, int]  # at its start and its end
+
+
+class BelowReserve(Struct, frozen=True):
+    """What the battery lacked of its reserve, which no owner's stored energy shows.
+
+    Stored by these names, for the books' whole time.
+    """
+
+    first_wh: int
+    last_wh: int
 
 
 class Plant(Protocol):
     """What the books need to know of a site's hardware and owners."""
 
+    below_reserve: BelowReserve | None  # in this run, once the batteries have been read
+
     def most_w(self, register: str) -> float: ...
 
     def replay(self, outage: Outage) -> Iterable[Span]:
         """Yield the outage's likeliest steps, in UTC."""
+
+
+def saved_below_reserve(editor: SlotEditor) -> BelowReserve | None:
+    return read_value(editor.db, editor.journal, _BELOW_RESERVE, BelowReserve)
+
+
+def save_below_reserve(editor: SlotEditor, run: BelowReserve) -> None:
+    whole = BelowReserve((saved_below_reserve(editor) or run).first_wh, run.last_wh)
+    put_value(editor.db, editor.journal, _BELOW_RESERVE, whole)
 
 
 def values_after(

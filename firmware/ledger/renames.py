@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 
-import msgspec
 from msgspec.structs import replace
 
 from firmware.ledger.backlog import Span
 from firmware.ledger.counts import Count, Counts, Opening, registers_of
 from firmware.ledger.days import ALL_TIME
 from firmware.ledger.editor import SlotEditor
-from firmware.ledger.journal import put_state, read_state
+from firmware.ledger.journal import put_value, read_value
 from firmware.values.slots import SLOT_S
 
 _STATE_KEY = "meter places"
@@ -31,12 +30,9 @@ def renamed_registers(before: Places, after: Places) -> dict[str, str]:
 def follow_renames(editor: SlotEditor, places: Places) -> dict[str, str]:
     """Have the books go on under these names, and return the registers' that are new."""
     db, journal = editor.db, editor.journal
-    try:
-        before = msgspec.json.decode(read_state(db, journal, _STATE_KEY) or b"{}", type=Places)
-    except (msgspec.DecodeError, UnicodeDecodeError):
-        return {}  # it is kept, like all state that cannot be read
+    before = read_value(db, journal, _STATE_KEY, dict[str, str]) or {}
     if places != before:
-        put_state(db, journal, {_STATE_KEY: msgspec.json.encode(places)})
+        put_value(db, journal, _STATE_KEY, places)
     renamed = renamed_registers(before, places)
     for old, new in renamed.items():
         _carry_over(editor, old, new)

@@ -48,16 +48,13 @@ class Flows(Struct):
         return sum(self.flats_wh.values(), self.common_wh) - self.solar_wh - self.battery_wh
 
 
-def estimate_flows(
-    config: SiteConfig, outage: Outage, below_reserve_wh: tuple[float, float]
-) -> Flows:
+def estimate_flows(config: SiteConfig, outage: Outage) -> Flows:
     """A smooth profile misses the grid's import and export alike, so it is fitted to the counter.
 
     For less import, demand moves into the sun. For more, the battery does less, down to nothing
-    as in a power cut; then demand moves out of the sun. `below_reserve_wh` is what the battery
-    lacked of its reserve at the start and at the end, which no owner's stored energy shows.
+    as in a power cut; then demand moves out of the sun.
     """
-    model = _Model(config, outage, below_reserve_wh)
+    model = _Model(config, outage)
     flows = model.flows(1.0, 0.0)
     if (import_wh := model.counted_wh.get(GRID_IN)) is None:
         return flows
@@ -74,9 +71,7 @@ def estimate_flows(
 
 
 class _Model:
-    def __init__(
-        self, config: SiteConfig, outage: Outage, below_reserve_wh: tuple[float, float]
-    ) -> None:
+    def __init__(self, config: SiteConfig, outage: Outage) -> None:
         self._config, self._outage = config, outage
         length_s = outage.end_s - outage.start_s
         self._slots_s, parts = zip(*slot_overlaps(outage.start_s, length_s), strict=True)
@@ -91,8 +86,10 @@ class _Model:
             name: self._usual(name) for name in (COMMON, *(i for i, _ in self._flats.values()))
         }
         self._arrays = [array_register(array.name) for array in config.array]
-        self._stored_wh = sum(outage.stored_uwh.values()) / UWH_PER_WH - below_reserve_wh[0]
-        self._reported_at_end_wh = outage.stored_at_end_uwh / UWH_PER_WH - below_reserve_wh[1]
+        self._stored_wh = sum(outage.stored_uwh.values()) / UWH_PER_WH - outage.below_reserve_wh[0]
+        self._reported_at_end_wh = (
+            outage.stored_at_end_uwh / UWH_PER_WH - outage.below_reserve_wh[1]
+        )
         self._stored_at_end_wh = self._reported_at_end_wh
         self._battery_wh = self._stored_wh - self._stored_at_end_wh  # its sum; losses come later
         self._refused = self._refuse_the_impossible()
@@ -162,7 +159,7 @@ class _Model:
     def _refuse_the_impossible(self) -> set[str]:
         """If more left than came in, drop the counters that most exceed their habit."""
         counted, refused, battery = self.counted_wh, set(), self._config.battery
-        # After a restore, nothing tells how much of its reserve the battery gave.
+        # A battery that has not answered yet may have given all of its reserve.
         reserve_wh = battery.capacity_wh * battery.reserve if battery else 0.0
         while {GRID_IN, GRID_OUT, *self._arrays} <= counted.keys():
             uses = [inward for inward, _ in self._flats.values() if inward in counted]

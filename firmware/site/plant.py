@@ -12,7 +12,7 @@ from firmware.control import ratings
 from firmware.ledger.backlog import Span
 from firmware.ledger.counts import GRID_METER, Count, array_register, meter_of, sign_of
 from firmware.ledger.entries import SITE, entry_of
-from firmware.ledger.outages import Outage
+from firmware.ledger.outages import BelowReserve, Outage
 from firmware.owners.community import Community
 from firmware.owners.flats import meter_name
 from firmware.owners.policies import BUILT_IN
@@ -54,27 +54,27 @@ class SitePlant:
         self.config = config
         self.owners: Sequence[OwnerStatus] = ()
         self._tariff = tariff
-        self._below_reserve_wh: list[float] = []  # as the last run ended, then as this one began
+        self.below_reserve: BelowReserve | None = None
 
-    def note_charge(self, socs: Sequence[float | None]) -> None:
-        """Take the batteries' states of charge: first as they were saved, then as they are read."""
-        if not self._below_reserve_wh or (len(self._below_reserve_wh) == 1 and None not in socs):
-            lacks_wh = (
-                each.capacity_wh * max(each.reserve - soc, 0.0)
-                for each, soc in zip(self.config.batteries, socs, strict=True)
-                if soc is not None
+    def note_charge(self, readings: Sequence[BatteryReading | None]) -> None:
+        if readings and None not in readings:
+            lack_wh = round(
+                sum(
+                    battery.capacity_wh * max(battery.reserve - reading.soc, 0.0)
+                    for battery, reading in zip(self.config.batteries, readings, strict=True)
+                    if reading
+                )
             )
-            self._below_reserve_wh.append(sum(lacks_wh))
+            first_wh = self.below_reserve.first_wh if self.below_reserve else lack_wh
+            self.below_reserve = BelowReserve(first_wh, lack_wh)
 
     def most_w(self, register: str) -> float:
         return most_w(self.config, register)
 
     def replay(self, outage: Outage) -> Iterator[Span]:
         """Settle each quarter-hour as the cycle would have, with its own owners and shares."""
-        config = self.config
-        noted_wh, battery = self._below_reserve_wh or [0.0], config.battery
-        flows = estimate_flows(config, outage, (noted_wh[0], noted_wh[-1]))
-        community = self._community(config)
+        config, battery = self.config, self.config.battery
+        flows, community = estimate_flows(config, outage), self._community(config)
         community.set_stored(outage.stored_uwh)
         meters = {GRID_METER, *map(meter_name, config.flat_meters)}
         grid_wh = flows.grid_wh

@@ -105,9 +105,6 @@ class Site:
         self._plant = SitePlant(config, tariff)
         if saved := ledger.begin_run(self._plant):
             self._resume(saved, is_late=False)
-        self._plant.note_charge(
-            [each.charge.reported for each in self._cycle.cross_check.batteries]
-        )
 
     def step(self, step_s: float = CYCLE_S) -> Decision:
         """Book the step that has ended, and command the next, which should last `step_s`."""
@@ -122,7 +119,7 @@ class Site:
             self._counters.begin(self.config, snapshot)
         self._snapshot = snapshot
         self._plant.owners = owners = self._community.status()
-        self._plant.note_charge([each.soc if each else None for each in snapshot.batteries])
+        self._plant.note_charge(snapshot.batteries)
         if snapshot.now_s - self._sealed_s >= FLUSH_EVERY_S or self._can_book_outage(snapshot):
             self.seal(everything=snapshot.now_s - self._forecast_saved_s >= _SAVE_FORECAST_EVERY_S)
         self._take_news()

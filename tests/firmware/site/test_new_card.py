@@ -198,3 +198,20 @@ def test_an_undone_correction_stays_undone_in_any_order(tmp_path, order):
         restore(building, backups[number], "--merge")
     assert building.totals() == {"a": 7.2, "b": 7.2}
     assert fairsun_json("correct", "list", building.site_file)["corrections"][0]["undone"]
+
+
+@pytest.mark.parametrize("order", ["restore first", "merge later", "replace later"])
+def test_what_the_battery_gave_from_its_reserve_between_two_cards_is_no_common_use(tmp_path, order):
+    reserve = "reserve = 0.5\n[sim]\nbattery_soc = 0.6\n"
+    building = Building(tmp_path, *SITE, BATTERY, reserve, loads_w=(300, 700), sun_w_m2=600)
+    building.run(HOUR)
+    backup = back_up(building, "night")
+    lose_the_card(building, 4 * HOUR)
+    if order == "restore first":
+        restore(building, backup)
+    building.start()
+    building.run(6 * HOUR)
+    if order != "restore first":
+        restore(building, backup, *["--merge"] * (order == "merge later"))
+    building.run(HOUR)
+    assert building.demands_kwh() == pytest.approx({"a": 3.6, "b": 8.4}, abs=0.15)
