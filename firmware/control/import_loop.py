@@ -17,6 +17,10 @@ _OVER, _OVER_W = 0.02, 50.0
 # Seconds for which it must be over, beyond the battery's delay, before a warning. Less warns of
 # every kettle; more stays silent while a fuse heats.
 _OVER_S = 10.0
+# Why a limit is passed, and the remedy.
+_EMPTY = "and there is nothing left to give", "Switch off a large load."
+_BARRED = "and a limit on export or generation bars giving more", "Switch off a large load."
+_IGNORED = "though the battery was told to make it up", "Check that the battery takes commands."
 
 
 def is_over(snapshot: Snapshot, limit: Limit) -> bool:
@@ -38,7 +42,7 @@ class ImportLoop:
         self._is_over = Debounce(_OVER_S + SKEW_S + delay_s + held_s, recovery=2.0)
         self._grid_charging_w = 0.0
         self._passed: Limit | None = None
-        self._is_exhausted = False
+        self._why = _IGNORED
 
     def terms(self, snapshot: Snapshot, limit: Limit | None, step_s: float) -> ImportLimit:
         """Return what the owners must keep to. Grid charging starts softly even with no limit."""
@@ -60,16 +64,12 @@ class ImportLoop:
         """Note the plan that was made, and whether the limit holds."""
         self._grid_charging_w = plan.grid_charging_w
         if is_passed := limit is not None and is_over(snapshot, limit):
-            self._is_exhausted = plan.unmet_import_w > 0
+            self._why = _EMPTY if plan.unmet_import_w else _BARRED if plan.limited else _IGNORED
         self._passed = limit if self._is_over.update(is_passed, step_s) else None
 
     def findings(self) -> list[Finding]:
         if self._passed is None:
             return []
-        limit = f"{self._passed.source} allows"
-        if self._is_exhausted:
-            message = f"The homes draw more than {limit}, and there is nothing left to give."
-            return [Finding("import limit", "warning", message, "Switch off a large load.")]
-        message = f"The site draws more than {limit}, though the battery was told to make it up."
-        remedy = "Switch off a large load, and check that the battery takes commands."
+        why, remedy = self._why
+        message = f"The homes draw more than {self._passed.source} allows, {why}."
         return [Finding("import limit", "warning", message, remedy)]

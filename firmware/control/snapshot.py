@@ -89,7 +89,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     @property
     def meter_voltages_v(self) -> tuple[float, ...]:
         grid = self.grid_details
-        return _plausible_v(grid.phase_voltages_v or (grid.voltage_v or 0.0,)) if grid else ()
+        return plausible_volts(grid.phase_voltages_v or (grid.voltage_v or 0.0,)) if grid else ()
 
     @property
     def phase_voltages_v(self) -> tuple[float, ...]:
@@ -100,7 +100,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
         if volts := self.meter_voltages_v:
             return volts
         fresh = (each for each in self.arrays if each and each.details_age_s <= DETAILS_MAX_AGE_S)
-        inverters_v = [_plausible_v(each.phase_voltages_v) for each in fresh]
+        inverters_v = [plausible_volts(each.phase_voltages_v) for each in fresh]
         phases = max(map(len, inverters_v), default=0)
         return tuple(map(max, zip(*(v for v in inverters_v if len(v) == phases), strict=True)))
 
@@ -122,7 +122,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
         return generation_w - sum(meter.power_w for meter in meters if meter)
 
 
-def _plausible_v(phases_v: tuple[float, ...]) -> tuple[float, ...]:
+def plausible_volts(phases_v: tuple[float, ...]) -> tuple[float, ...]:
     """Return the volts up to the last live phase, or nothing if one cannot be a supply's."""
     volts = [0.0 if each < _LEAST_LIVE_V else each for each in phases_v]
     while volts and not volts[-1]:

@@ -56,7 +56,7 @@ def open_controlled(
             array.modbus,
             rated_w=array.rated_w,
             fallback_w=config.fallback_w(array),
-            reads_phases=config.export.max_v is not None,
+            reads_phases=config.has_measured_limits,
         )
         for array in config.array
         if isinstance(array, InverterSettings)

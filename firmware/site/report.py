@@ -63,7 +63,7 @@ def _import_binding(decision: Decision) -> str | None:
     if limit is None or not plan.import_limited:
         return None
     held = f"{limit.power_w / 1000:.1f} kW of import"
-    if plan.unmet_import_w > 0 and is_over(decision.snapshot, limit):
+    if (plan.unmet_import_w or plan.limited) and is_over(decision.snapshot, limit):
         return f"over the {held} that {limit.source} allows, with nothing left to give"
     return f"held to {held} by {limit.source}"
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import datetime
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from firmware.config.site import SiteConfig
 from firmware.config.site_tables import InverterSettings
@@ -20,6 +20,9 @@ _STAGE_FAULTS = ("battery_removed", "sensor_frozen", "sensor_lost", "short_circu
 
 
 def standard_scenarios(config: SiteConfig) -> Iterator[Scenario]:
+    # Generated homes may well pass a fuse, and the warning is then right.
+    may_warn = config.imports.most_w is not None or config.export.max_v is not None
+    healthy: list[str | Literal[True]] = [*parts.faults_by_part(config)] if may_warn else [True]
     yield Scenario(
         name="a healthy half hour of broken cloud",
         duration_s=1800,
@@ -27,7 +30,7 @@ def standard_scenarios(config: SiteConfig) -> Iterator[Scenario]:
         appliances=True,
         meter_error=0.02,
         skew_s=2,
-        expect=(*EVERY_RULE, Expectation(from_s=_STARTED_S, no_alarm=True)),
+        expect=(*EVERY_RULE, *(Expectation(from_s=_STARTED_S, no_alarm=each) for each in healthy)),
     )
     limit = Event(at_s=_FAULT_S, until_s=_MENDED_S, limit_w=round(config.rated_w / 10))
     yield _in_full_sun(config, "a limit from outside", limit)

@@ -1,16 +1,10 @@
 """A limit on apparent power."""
 
-import math
-
 from firmware.config.site import SiteConfig
+from firmware.control.measured.reactive import other_side
 from firmware.control.measured.source import Direction, MeasuredLimit, Room
 from firmware.control.snapshot import Snapshot
 from firmware.values.limits import Limit
-
-
-def other_side(apparent_va: float, side: float) -> float:
-    """Return the reactive power that goes with an active power, or the reverse; 0 if none can."""
-    return math.sqrt(max(apparent_va * apparent_va - side * side, 0.0))
 
 
 class ApparentLimit(MeasuredLimit):

@@ -1,11 +1,10 @@
 """A limit on each phase, in watts or amps."""
 
 from drivers.hal import Finding, MeterReading
-from firmware.checks.debounce import Debounce
 from firmware.config.site import SiteConfig
 from firmware.config.site_tables import InverterSettings
 from firmware.control.export_loop import SKEW_S
-from firmware.control.measured.apparent import other_side
+from firmware.control.measured.reactive import ReactiveEstimate, other_side
 from firmware.control.measured.source import Direction, MeasuredLimit, Room
 from firmware.control.snapshot import Snapshot
 from firmware.values.limits import Limit
@@ -13,10 +12,6 @@ from firmware.values.limits import Limit
 # How far the phases' sum may be from the total, as a part of their magnitudes and in watts. Less
 # refuses a meter that reads them a moment apart; more believes one that gives no signs.
 _SUM_TOLERANCE, _SUM_TOLERANCE_W = 0.1, 200.0
-# Cycles in which a meter must show that it adds vectors. Fewer could be a load that switched
-# between two of its registers.
-_VECTOR_CYCLES = 5
-_BELOW, _BELOW_W = 0.98, 50.0  # what is less than the phases' watts, beyond the meter's rounding
 
 
 class PhaseLimit(MeasuredLimit):
@@ -30,7 +25,7 @@ class PhaseLimit(MeasuredLimit):
     def __init__(self, config: SiteConfig, kind: Direction) -> None:
         super().__init__(config, kind, f"{kind} phase limit", "reading of each phase")
         self._headrooms: dict[int, tuple[float, str]] = {}
-        self._adds_vectors = Debounce(_VECTOR_CYCLES)
+        self._reactive = ReactiveEstimate(config)
         self._wiring = {each.phase for each in config.batteries}
         if kind == "export":
             self._wiring |= {
@@ -73,7 +68,7 @@ class PhaseLimit(MeasuredLimit):
             return self.flows_w(at_s, at_s)[-1:]
         flows_w = [each if self.kind == "import" else -each for each in grid.phase_powers_w]
         totals_w = self.flows_w(at_s - SKEW_S, grid.at_s)
-        tolerance_w = _tolerance_w(flows_w)
+        tolerance_w = _SUM_TOLERANCE_W + _SUM_TOLERANCE * sum(map(abs, flows_w))
         adds_up = min(totals_w) - tolerance_w <= sum(flows_w) <= max(totals_w) + tolerance_w
         return flows_w if adds_up else []
 
@@ -85,9 +80,9 @@ class PhaseLimit(MeasuredLimit):
         if len(grid.phase_voltages_v) < len(flows_w) or not volts:  # only their mean, or none
             volts = (max(volts, default=settings.nominal_v),) * len(flows_w)
         headrooms = {}
-        for index, (flow_w, var) in enumerate(
-            zip(flows_w, self._reactive_var(grid, flows_w), strict=True)
-        ):
+        imports_w = flows_w if self.kind == "import" else [-each for each in flows_w]
+        reactive_var = self._reactive.update(snapshot, imports_w, grid.apparent_va)
+        for index, (flow_w, var) in enumerate(zip(flows_w, reactive_var, strict=True)):
             phase_v = volts[index] if index < len(volts) else 0.0
             if not phase_v and abs(flow_w) < _SUM_TOLERANCE_W and any(volts[: len(flows_w)]):
                 continue
@@ -99,28 +94,3 @@ class PhaseLimit(MeasuredLimit):
                 limits.append((most_w - flow_w, f"the {limit_a:g} A limit {on_phase}"))
             headrooms[index + 1] = min(limits)
         return headrooms
-
-    def _reactive_var(self, grid: MeterReading, flows_w: list[float]) -> list[float]:
-        """Return the site's reactive power, laid on the phases that flow this limit's way.
-
-        A meter's apparent power is its phases' vector sum, or the sum of their magnitudes. Only
-        the first can be less than the sum of their watts, which gives it away.
-        """
-        apparent_va, active_w = grid.apparent_va, sum(map(abs, flows_w))
-        along_w = sum(max(each, 0.0) for each in flows_w)
-        if not (apparent_va and along_w):
-            return [0.0] * len(flows_w)
-        if not self._adds_vectors.is_on:
-            self._adds_vectors.update(apparent_va < _BELOW * active_w - _BELOW_W, 1.0)
-        shares = [max(each, 0.0) / along_w for each in flows_w]
-        if self._adds_vectors.is_on:
-            return [share * other_side(apparent_va, sum(flows_w)) for share in shares]
-        more_va = max(apparent_va - active_w, 0.0)
-        return [
-            other_side(abs(flow_w) + share * more_va, flow_w)
-            for flow_w, share in zip(flows_w, shares, strict=True)
-        ]
-
-
-def _tolerance_w(flows_w: list[float]) -> float:
-    return _SUM_TOLERANCE_W + _SUM_TOLERANCE * sum(map(abs, flows_w))

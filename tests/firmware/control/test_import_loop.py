@@ -132,7 +132,7 @@ def test_a_limit_on_generation_wins_over_one_on_import():
     virtual, _ = charging_site(*limits, load_w=3000)
     virtual.run(30)
     assert virtual.world.battery_w() == pytest.approx(500, abs=20)
-    assert "import limit" in warnings(virtual)
+    assert "a limit on export or generation" in warnings(virtual)["import limit"]
 
 
 def test_limits_of_zero_both_ways_still_store_the_sun():

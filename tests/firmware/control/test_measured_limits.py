@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from drivers.errors import FairsunError
-from drivers.hal import MeterReading
+from drivers.hal import ArrayReading, MeterReading
 from firmware.control.measured.site_file import measured_limits
 from firmware.control.snapshot import Snapshot
 from hal_sim.devices.faults import PartFault
@@ -132,11 +132,13 @@ def test_a_battery_is_not_emptied_for_a_phase_that_it_is_not_on():
     assert "10 A limit on phase L1" in warnings(virtual)["import phase limit"]
 
 
-def room_w(table, power_w, **details):
-    (limit,) = measured_limits(config_of(inverter() + 'phase = "all"\n', METER, table))
+def room_w(table, power_w, phase='"all"', **details):
+    (limit,) = measured_limits(config_of(inverter() + f"phase = {phase}\n", METER, table))
     grid = MeterReading(0.0, power_w, **details)
     for now_s in range(6):
-        snapshot = Snapshot(now_s=now_s, utc_s=0, arrays=[], grid=replace(grid, at_s=now_s))
+        snapshot = Snapshot(
+            now_s=now_s, utc_s=0, arrays=[ArrayReading(now_s, 3000)], grid=replace(grid, at_s=now_s)
+        )
         limit.observe(snapshot)
     return (room := limit.room(snapshot)) and room.limit.power_w
 
@@ -162,8 +164,8 @@ def test_amps_go_by_the_measured_volts_or_else_the_nominal_ones():
 def test_reactive_power_is_found_however_the_meter_adds_its_phases(apparent_va):
     """L1 exports 3 kW beside 1 kvar, and L2 imports 1 kW."""
     table = "[export]\nphase_limit_a = 20\n"
-    got_w = room_w(table, -2000, phase_powers_w=(-3000, 1000, 0), apparent_va=apparent_va)
-    assert got_w == pytest.approx(2000 + 3 * ((4600**2 - 1000**2) ** 0.5 - 3000), abs=5)
+    got_w = room_w(table, -2000, "1", phase_powers_w=(-3000, 1000, 0), apparent_va=apparent_va)
+    assert got_w == pytest.approx(2000 + ((4600**2 - 1000**2) ** 0.5 - 3000), abs=5)
 
 
 @pytest.mark.parametrize(
@@ -180,3 +182,15 @@ def test_reactive_power_is_found_however_the_meter_adds_its_phases(apparent_va):
 def test_a_limit_that_cannot_be_held_is_refused(pieces, words):
     with pytest.raises(FairsunError, match=words):
         config_of(inverter(), *pieces)
+
+
+def test_an_inverters_volt_var_is_not_laid_on_the_one_phase_that_imports():
+    tables = (
+        "[import]\nphase_limit_a = 16\n[sim]\nsupply_v = 250\nvolt_var = true\nbattery_soc = 1\n"
+    )
+    idle = owner("a", more='policy = "solo"')
+    virtual, _ = steady_site(inverter(), METER, BATTERY, idle, tables, load_w=3000, metering=LIVELY)
+    virtual.run(30)
+    assert sum(virtual.world.connection.reactive_var) > 4000
+    assert virtual.world.connection.powers_w[0] > 100
+    assert (virtual.world.battery_w(), virtual.site.status.binding) == (0, None)
