@@ -30,10 +30,13 @@ _HELD = 1.01
 _STEP_W = 2000.0
 
 
-def _site(seed: int, tables: str, around: Surroundings, *, array: str) -> VirtualSite:
+def _site(
+    seed: int, tables: str, around: Surroundings, *, array: str, meter_s: float
+) -> VirtualSite:
     """A 10 kW inverter. Devices read 2 % out and up to 2 s late, the grid meter 0.5 % out."""
     text = f'hal = "sim"\n[[array]]\nkind = "inverter"\nname = "roof"\nrated_w = 10000\n{_MODBUS}'
-    text += f"{array}[meter]\n{_MODBUS}{tables}"
+    meter = _MODBUS if meter_s == 1 else f'p1.serial = "/dev/null"\ninterval_s = {meter_s}\n'
+    text += f"{array}[meter]\n{meter}{tables}"
     config = parse_settings(text, SiteConfig, source="the study's site")
     metering = Metering(0.02, noise_w=5.0, skew_s=2, seed=seed, noise_v=0.1, grid_error=0.005)
     return VirtualSite(config, around, count(), metering=metering, has_phases=True)
@@ -59,12 +62,18 @@ class _SteppedHome(NamedTuple):
 
 
 class FlowCase(NamedTuple):
-    name: str
     table: str  # "import" or "export"
     key: str
     limit: float
     wiring: str = '"all"'
     is_told: bool = False
+    meter_s: float = 1.0  # between the grid meter's readings
+
+    @property
+    def name(self) -> str:
+        words = [f"{self.table} {self.key} = {self.limit:g}"]
+        words += ["single-phase"] * (self.wiring == "1") + ["told"] * self.is_told
+        return ", ".join(words + [f"{self.meter_s:g} s meter"] * (self.meter_s != 1))
 
 
 _TRUE_FLOWS: dict[str, Callable[[Connection, int], float]] = {
@@ -74,17 +83,18 @@ _TRUE_FLOWS: dict[str, Callable[[Connection, int], float]] = {
     "phase_limit_a": lambda line, sign: max(line.currents_a),
 }
 FLOW_CASES = (
-    FlowCase("import, 4 kW", "import", "limit_w", 4000),
-    FlowCase("import, 4 kVA", "import", "limit_va", 4000),
-    FlowCase("import, 10 A, three-phase", "import", "phase_limit_a", 10),
-    FlowCase("the same, told", "import", "phase_limit_a", 10, is_told=True),
-    FlowCase("import, 10 A, single-phase", "import", "phase_limit_a", 10, "1"),
-    FlowCase("the same, told", "import", "phase_limit_a", 10, "1", is_told=True),
-    FlowCase("export, 2 kW a phase, three-phase", "export", "phase_limit_w", 2000),
-    FlowCase("the same, told", "export", "phase_limit_w", 2000, is_told=True),
-    FlowCase("export, 16 A, single-phase, volt-var", "export", "phase_limit_a", 16, "1"),
-    FlowCase("the same, told", "export", "phase_limit_a", 16, "1", is_told=True),
-    FlowCase("export, 5 kVA, volt-var", "export", "limit_va", 5000),
+    FlowCase("import", "limit_w", 4000),
+    FlowCase("import", "limit_va", 4000),
+    FlowCase("import", "phase_limit_a", 10),
+    FlowCase("import", "phase_limit_a", 10, is_told=True),
+    FlowCase("import", "phase_limit_a", 10, meter_s=10),
+    FlowCase("import", "phase_limit_a", 10, "1"),
+    FlowCase("import", "phase_limit_a", 10, "1", is_told=True),
+    FlowCase("export", "phase_limit_w", 2000),
+    FlowCase("export", "phase_limit_w", 2000, is_told=True),
+    FlowCase("export", "phase_limit_a", 16, "1"),
+    FlowCase("export", "phase_limit_a", 16, "1", is_told=True),
+    FlowCase("export", "limit_va", 5000),
 )
 
 
@@ -95,7 +105,7 @@ class FlowScore(Struct):
     seed: int
     steady_worst_pct: float
     steady_mean_pct: float
-    held_again_s: int  # the longest from a 2 kW step of load until it is within 101 % for good
+    held_again_s: int  # from a 2 kW step of load towards the limit, until it stays within 101 %
 
 
 def flow_pct(case: FlowCase, seed: int) -> list[float]:
@@ -116,7 +126,7 @@ def flow_pct(case: FlowCase, seed: int) -> list[float]:
     first, *others = (SteadyHome(3 * seed + n, w) for n, w in enumerate((900, 500, 200)))
     sky = _SteadySky(0.0 if is_import else 1000.0)
     around = Surroundings(sky, _NOON_S, seed, [_SteppedHome(first), *others])
-    virtual = _site(seed, tables, around, array=phase)
+    virtual = _site(seed, tables, around, array=phase, meter_s=case.meter_s)
     for name in "abc" * is_import:
         virtual.site.submit(name, Drive(duration_s=3 * _STAGE_S, draw_from_grid_w=1e5))
     flows_pct = []
@@ -131,7 +141,8 @@ def score_flow(case: FlowCase, seed: int) -> FlowScore:
     flows_pct = flow_pct(case, seed)
     stages = [flows_pct[start : start + _STAGE_S] for start in range(0, len(flows_pct), _STAGE_S)]
     steady_pct = [each for stage in stages for each in stage[_SETTLE_S:]]
-    over_s = [s + 1 for stage in stages[1:] for s, pct in enumerate(stage) if pct > 100 * _HELD]
+    adverse = stages[1 if case.table == "import" else 2]
+    over_s = [second + 1 for second, pct in enumerate(adverse) if pct > 100 * _HELD]
     return FlowScore(case.name, seed, max(steady_pct), fmean(steady_pct), max(over_s, default=0))
 
 
@@ -140,11 +151,13 @@ class VoltageCase(NamedTuple):
     sites: int = 1
     delay_s: float = 2.0
     from_inverter: bool = False
+    meter_s: float = 1.0  # between the grid meter's readings
 
     @property
     def name(self) -> str:
         words = [f"{self.volts_per_kw:g} V/kW"] + [f"{self.sites} sites"] * (self.sites > 1)
         words += [f"{self.delay_s:g} s delay"] * (self.delay_s != 2)
+        words += [f"{self.meter_s:g} s meter"] * (self.meter_s != 1)
         return ", ".join(words + ["inverter's volts"] * self.from_inverter)
 
 
@@ -153,6 +166,7 @@ VOLTAGE_CASES = (
     VoltageCase(1, delay_s=10),
     VoltageCase(5, delay_s=10),
     VoltageCase(5, from_inverter=True),
+    VoltageCase(5, meter_s=10),
     VoltageCase(1, sites=3),
     VoltageCase(5, sites=3),
 )
@@ -191,7 +205,8 @@ def run_line(case: VoltageCase, seed: int, sun_w_m2: Sequence[float] | None) -> 
     sites = []
     for number in range(case.sites * seed, case.sites * (seed + 1)):
         around = Surroundings(Sky(1000.0), _NOON_S, number, [SteadyHome(number, 500)])
-        sites.append(_site(number, tables, around, array=f"delay_s = {case.delay_s}\n"))
+        array = f"delay_s = {case.delay_s}\n"
+        sites.append(_site(number, tables, around, array=array, meter_s=case.meter_s))
         sites[-1].meters[0].gives_volts = not case.from_inverter
     for second in range(len(sun_w_m2) if sun_w_m2 else 5 * _SETTLE_S):
         supply_v = mean_supply_v

@@ -2,7 +2,7 @@
 
 from firmware.config.site import SiteConfig
 from firmware.control.measured.reactive import other_side
-from firmware.control.measured.source import Direction, MeasuredLimit, Room
+from firmware.control.measured.source import AIM, Direction, MeasuredLimit, Room
 from firmware.control.snapshot import Snapshot
 from firmware.values.limits import Limit
 
@@ -11,7 +11,7 @@ class ApparentLimit(MeasuredLimit):
     """Allows the active power that the reactive power leaves room for.
 
     Some meters add their phases as vectors and some as magnitudes. Either way it is the meter's
-    own figure that settles at the limit.
+    own figure that is held.
     """
 
     lowest_w = 0.0
@@ -32,5 +32,5 @@ class ApparentLimit(MeasuredLimit):
         flow_w = self.flows_w(at_s, at_s)[-1]
         if grid.apparent_va < abs(flow_w) / 2:  # as from a register that the meter never fills
             return None
-        most_w = other_side(self._limit_va, other_side(grid.apparent_va, flow_w))
+        most_w = other_side(AIM * self._limit_va, other_side(grid.apparent_va, flow_w))
         return Room(flow_w, Limit(most_w, self._source))

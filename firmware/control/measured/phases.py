@@ -5,7 +5,7 @@ from firmware.config.site import SiteConfig
 from firmware.config.site_tables import InverterSettings
 from firmware.control.export_loop import SKEW_S
 from firmware.control.measured.reactive import ReactiveEstimate, other_side
-from firmware.control.measured.source import Direction, MeasuredLimit, Room
+from firmware.control.measured.source import AIM, Direction, MeasuredLimit, Room
 from firmware.control.snapshot import Snapshot
 from firmware.values.limits import Limit
 
@@ -88,9 +88,10 @@ class PhaseLimit(MeasuredLimit):
                 continue
             on_phase, limits = f"on phase L{index + 1}", []
             if (limit_w := settings.phase_limit_w) is not None:
-                limits.append((limit_w - flow_w, f"the {limit_w / 1000:g} kW limit {on_phase}"))
+                most_w = AIM * limit_w
+                limits.append((most_w - flow_w, f"the {limit_w / 1000:g} kW limit {on_phase}"))
             if (limit_a := settings.phase_limit_a) is not None:
-                most_w = other_side(limit_a * (phase_v or settings.nominal_v), var)
+                most_w = other_side(AIM * limit_a * (phase_v or settings.nominal_v), var)
                 limits.append((most_w - flow_w, f"the {limit_a:g} A limit {on_phase}"))
             headrooms[index + 1] = min(limits)
         return headrooms

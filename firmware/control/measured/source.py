@@ -16,6 +16,9 @@ from firmware.values.limits import Lease, Limit
 
 Direction = Literal["export", "import"]
 
+# The part of a limit on phases or kVA to aim at. More lets the error of a class 1 meter, and the
+# noise of several registers, carry the flow over; less wastes the connection.
+AIM = 0.99
 # Seconds for which a limit outlives its readings. Less falls back for one failed request; more
 # runs blind for longer.
 _LIFETIME_S = 3.0

@@ -33,6 +33,9 @@ _NOISE_V = 0.7
 # A change of this part of the rating each second is too fast for the loop to hide. Less takes one
 # site giving way to another for a stiff line; more never forgets a tap change.
 _FAST_PER_S = 0.01
+# Changes are judged against at most this rating. With more, a large array that a weak line holds
+# to a few kW never moves enough to learn.
+_MOST_RATED_W = 10_000.0
 # Seconds over which readings are averaged. Less passes on noise, and the skew between volts and
 # watts; more slows the loop.
 _MEAN_OF_S = 4.0
@@ -55,7 +58,7 @@ class Sensitivity:
 
     def __init__(self, rated_w: float) -> None:
         self.v_per_w = _FIRST_V_PER_KW / 1000
-        self._rated_w = rated_w
+        self._rated_w = min(rated_w, _MOST_RATED_W)
         self._anchor: _Point | None = None
         self._proven_v_per_w = _LEAST_V_PER_KW / 1000
 

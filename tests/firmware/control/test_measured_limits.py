@@ -29,17 +29,17 @@ VOLTAGE = "[export]\nmax_v = 253\nfallback_w = 500\n"
 @pytest.mark.parametrize(
     "case",
     [
-        FlowCase("", "import", "phase_limit_a", 10),
-        FlowCase("", "import", "phase_limit_a", 10, wiring="1"),
-        FlowCase("", "export", "phase_limit_w", 2000, is_told=True),
-        FlowCase("", "export", "phase_limit_a", 16, wiring="1"),
-        FlowCase("", "export", "limit_va", 5000),
+        FlowCase("import", "phase_limit_a", 10),
+        FlowCase("import", "phase_limit_a", 10, wiring="1"),
+        FlowCase("export", "phase_limit_w", 2000, is_told=True),
+        FlowCase("export", "phase_limit_a", 16, wiring="1"),
+        FlowCase("export", "limit_va", 5000),
     ],
     ids=str,
 )
 def test_the_worst_phase_and_kva_are_held_with_volt_var_on(case):
     score = limits.score_flow(case, seed=0)
-    assert 97 < score.steady_mean_pct <= score.steady_worst_pct <= 101
+    assert 96 < score.steady_mean_pct <= score.steady_worst_pct <= 101
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_one_phase_is_held_even_while_the_site_as_a_whole_imports():
     limit = "[export]\nphase_limit_w = 1000\n"
     virtual, _ = steady_site(inverter() + "phase = 2\n", METER, limit, load_w=4000, metering=LIVELY)
     virtual.run(30)
-    assert virtual.world.connection.powers_w == pytest.approx([4000, -1000, 0], abs=15)
+    assert virtual.world.connection.powers_w == pytest.approx([4000, -990, 0], abs=15)
     assert virtual.site.status.binding == "held to 0.0 kW by the 1 kW limit on phase L2"
 
 
@@ -145,7 +145,7 @@ def room_w(table, power_w, phase='"all"', **details):
 
 def test_phases_without_signs_are_not_believed():
     table = "[export]\nphase_limit_w = 2000\n"
-    assert room_w(table, -3000, phase_powers_w=(-1000, -1000, -1000)) == 6000
+    assert room_w(table, -3000, phase_powers_w=(-1000, -1000, -1000)) == 5940
     assert room_w(table, -3000, phase_powers_w=(1000, 1000, 1000)) is None
 
 
@@ -155,9 +155,9 @@ def test_an_apparent_power_that_is_never_filled_in_is_not_believed():
 
 def test_amps_go_by_the_measured_volts_or_else_the_nominal_ones():
     table = "[export]\nphase_limit_a = 10\nnominal_v = 120\n"
-    assert room_w(table, -600, phase_powers_w=(-300, -300)) == 2400
-    assert room_w(table, -600, phase_powers_w=(-600, 0, 0), phase_voltages_v=(125, 0, 0)) == 1250
-    assert room_w(table, -600, phase_voltages_v=(125,)) == 1250
+    assert room_w(table, -600, phase_powers_w=(-300, -300)) == 2376
+    assert room_w(table, -600, phase_powers_w=(-600, 0, 0), phase_voltages_v=(125, 0, 0)) == 1237.5
+    assert room_w(table, -600, phase_voltages_v=(125,)) == 1237.5
 
 
 @pytest.mark.parametrize("apparent_va", [hypot(2000, 1000), hypot(3000, 1000) + 1000])
@@ -165,7 +165,7 @@ def test_reactive_power_is_found_however_the_meter_adds_its_phases(apparent_va):
     """L1 exports 3 kW beside 1 kvar, and L2 imports 1 kW."""
     table = "[export]\nphase_limit_a = 20\n"
     got_w = room_w(table, -2000, "1", phase_powers_w=(-3000, 1000, 0), apparent_va=apparent_va)
-    assert got_w == pytest.approx(2000 + ((4600**2 - 1000**2) ** 0.5 - 3000), abs=5)
+    assert got_w == pytest.approx(2000 + ((4554**2 - 1000**2) ** 0.5 - 3000), abs=5)
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,15 @@
 """What `fairsun check` says of moves."""
 
+from contextlib import closing
 from datetime import date
 
 import pytest
 from msgspec import structs
 
-from firmware.daemons.check import check_settings, check_vacancies
-from tests.firmware.site.sites import config_of, flat, inverter
+from firmware.daemons.check import check_settings, check_vacancies, probe_site
+from hal_sim.devices.modbus.server import SimulatedModbus
+from hal_sim.physics.inverter import InverterModel
+from tests.firmware.site.sites import BATTERY, METER, config_of, flat, inverter
 
 NEIGHBOUR = flat("b", 3)
 LEAVES = "leaves = 2027-03-01"
@@ -58,3 +61,33 @@ def test_an_empty_flat_without_a_landlord_gets_one_warning(owners, words):
 )
 def test_a_move_that_needs_nothing_gets_no_warning(owners):
     assert not list(check_vacancies(config_of(inverter(), *owners), date(2027, 1, 1)))
+
+
+def test_it_says_which_limits_the_grid_meter_cannot_hold(tmp_path):
+    """An SDM120 gives volts and apparent power, but no phases."""
+    with closing(SimulatedModbus()) as modbus:
+        modbus.add_meter(1, "eastron-sdm120", lambda: 500.0)
+        modbus.add_inverter(2, "sunspec", InverterModel(rated_w=10000))
+        modbus.start()
+        limits = (
+            "[import]\nphase_limit_a = 20\nlimit_va = 5000\n[export]\nmax_v = 253\nfallback_w = 0\n"
+        )
+        config = config_of(inverter(), METER, limits, "[web]\nenabled = false\n")
+        config = structs.replace(
+            config,
+            hal="real",
+            state_dir=tmp_path,
+            meter=structs.replace(config.meter, modbus=modbus.address(1, "eastron-sdm120")),
+            array=(structs.replace(config.array[0], modbus=modbus.address(2)),),
+        )
+        found = {each.part: each for each in probe_site(config)}
+    assert (found["import kVA limit"].level, found["voltage limit"].level) == ("ok", "ok")
+    assert found["import phase limit"].message == (
+        "There is no reading of each phase, so import is held to 4.1 kW."
+    )
+
+
+@pytest.mark.parametrize(("part", "words"), [(METER, "no battery"), (BATTERY, "no grid meter")])
+def test_an_import_limit_that_lacks_a_part_gets_a_warning(part, words):
+    findings = check_settings(config_of(inverter(), part, "[import]\nlimit_w = 5000\n"))
+    assert [words in each.message for each in findings if each.part == "import limit"] == [True]
