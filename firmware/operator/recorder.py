@@ -83,7 +83,8 @@ class Recorder:
         try:
             wanted = holds()  # under the lock, so that older holds never overtake newer ones
             is_due = wanted != self.saved_holds or self._is_due(now_s)
-            if is_last or (is_due and now_s >= self._retry_s):
+            has_run = self._offset_s is not None  # a start that keeps failing must not wear the card
+            if (is_last and has_run) or (not is_last and is_due and now_s >= self._retry_s):
                 self._write(now_s, wanted, is_last)
             return wanted == self.saved_holds
         finally:

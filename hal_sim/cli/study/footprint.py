@@ -17,17 +17,21 @@ from firmware.cli._output import Number, json_option, print_json, print_table, p
 @json_option
 def command(seconds: float, days: int, as_json: bool) -> None:
     """Measure a daemon with 20 owners, web and MQTT: memory, CPU, start-up and disk writes."""
-    from hal_sim.studies.survival import footprint
+    from hal_sim.studies.survival import footprint, operator_log
 
     daemons = {}
-    ways = {"modbus": footprint.measure_modbus_site, "board": footprint.measure_board_site}
+    ways = {"modbus": footprint.measure_modbus_site, "board": footprint.measure_board_site, "gateway": footprint.measure_gateway_site}
     for name, measure in progress(ways.items(), "Daemons"):
         with _scratch() as folder:
             daemons[name] = measure(folder, seconds)
     with _scratch() as folder:
         each_day = list(progress(footprint.measure_days(folder, days), "Days", days))
+    logs = {}
+    for pace, every_s in progress(operator_log.PACES_S.items(), "Operator's log"):
+        with _scratch() as folder:
+            logs[pace] = operator_log.measure_log_day(folder, every_s)
     if as_json:
-        print_json({"daemons": daemons, "days": each_day})
+        print_json({"daemons": daemons, "days": each_day, "operator_log": logs})
         return
     print_table(
         "The daemon",
@@ -45,6 +49,11 @@ def command(seconds: float, days: int, as_json: bool) -> None:
             for number, day in enumerate(each_day, start=1)
             if number == 1 or number % 5 == 0
         ],
+    )
+    print_table(
+        "A day of an operator's log, with a command each second",
+        ["Limits change", "Written, MB", "Log, MB"],
+        [[pace, f"{day.written_mb:.2f}", f"{day.log_mb:.2f}"] for pace, day in logs.items()],
     )
 
 

@@ -36,11 +36,15 @@ class Day(Struct):
     written_mb: float
 
 
-def measure_modbus_site(folder: Path, seconds: float) -> Running:
+def measure_modbus_site(folder: Path, seconds: float, more: str = "") -> Running:
     """The real HAL, with its devices served by this process, so only the daemon is counted."""
     with open_backend(flats_config(OWNERS, folder)) as backend, running_mosquitto() as (mqtt, _):
         text = flats(OWNERS, modbus_port=backend.modbus.port, more=_services(mqtt.port))
-        return _measure(folder, text, seconds)
+        return _measure(folder, text + more, seconds)
+
+
+def measure_gateway_site(folder: Path, seconds: float) -> Running:
+    return measure_modbus_site(folder, seconds, "[operator.gateway]\nfallback = {}\nmqtt = true\n")
 
 
 def measure_board_site(folder: Path, seconds: float) -> Running:
