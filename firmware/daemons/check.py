@@ -60,10 +60,11 @@ def check_settings(config: SiteConfig) -> Iterator[Finding]:
             "With no grid meter, only what the owners' meters show counts as used on site.",
             "Add [meter].",
         )
-    if config.imports.limit_w is not None and config.meter is None:
+    may_be_dimmed = config.operator is not None and "import" in config.operator.kinds
+    if (config.imports.limit_w is not None or may_be_dimmed) and config.meter is None:
         message = "With no grid meter, only the owners' meters count, and grid charging is off."
         yield Finding("import limit", "warning", message, "Add [meter].")
-    if config.imports.most_w is not None and config.battery is None:
+    if (config.imports.most_w is not None or may_be_dimmed) and config.battery is None:
         message = "With no battery, Fairsun cannot lower import. It only warns."
         yield Finding("import limit", "warning", message, "Add [battery], or shed loads otherwise.")
 

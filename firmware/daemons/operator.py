@@ -71,10 +71,6 @@ def check_operator(config: SiteConfig) -> Iterator[Finding]:
         yield from _check_table(receiver, config.operator_rated_w)
     if operator.gateway:
         yield from _check_gateway(config, operator.gateway)
-    if "import" in operator.kinds and not (config.meter and config.battery):
-        message = "Fairsun holds an import limit only with a battery and a grid meter."
-        remedy = "It switches no load. Have each load that must be dimmed obey by itself."
-        yield Finding("operator's import limit", "warning", message, remedy)
 
 
 def _check_table(receiver: ReceiverSettings, rated_w: float) -> Iterator[Finding]:

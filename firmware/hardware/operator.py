@@ -87,7 +87,8 @@ def _narrowed(config: SiteConfig, in_force_w: Limits, standing_w: Limits) -> Exp
 
     export = config.export
     own_w = export.safe_w if export.limit_w is None else export.limit_w
-    return ExportSettings(
+    return replace(
+        export,
         limit_w=lowest_w(in_force_w, own_w),
         fallback_w=min(lowest_w(standing_w, export.safe_w), config.rated_w),
         applies_to="generation" if "generation" in in_force_w else export.applies_to,

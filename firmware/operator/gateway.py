@@ -25,8 +25,6 @@ log = logging.getLogger(__name__)
 # Seconds by which a command's time of issue may differ from the site's clock. Less refuses a
 # gateway whose clock drifts; more lets a delayed command act.
 MAX_SKEW_S = 30.0
-# Seconds after a start in which silence is only a warning, as the gateway may be starting too.
-_FIRST_COMMAND_S = 120.0
 _SOURCE = "the grid operator's gateway"
 
 
@@ -67,7 +65,11 @@ class Gateway:
         saved: Sequence[Hold],
         now_s: float,
         dates: Dates,
+        *,
+        was_heard: bool,
     ) -> None:
+        """`was_heard` says that its commands were in force when the last run ended."""
+        self._was_heard = was_heard
         self.kinds = set(settings.kinds)
         self.refused: Counter[str] = Counter()
         self.settings = settings
@@ -151,17 +153,16 @@ class Gateway:
             return Finding(self.name, "ok", f"In force: {limits}.")
         limits = limits_in_words({each.kind: each.limit_w for each in unheard})
         remedy = "Check the gateway, its login and both clocks."
-        is_early = now_s - self._started_s < _FIRST_COMMAND_S
-        if all(
-            each.cause == "restart" or (is_early and self._is_unheard(each)) for each in unheard
-        ):
+        is_early = now_s - self._started_s < self.settings.longest_s
+        if is_early and all(map(self._awaits_first_command, unheard)):
             message = f"No command since the start. Until one comes: {limits}."
-            return Finding(self.name, "warning", message, remedy)
-        kinds = " or ".join(each.kind for each in unheard if each.cause == "fallback")
+            # An upgrade that leaves the health worse than it was is rolled back.
+            return Finding(self.name, "ok" if self._was_heard else "warning", message, remedy)
+        kinds = " or ".join(each.kind for each in unheard)
         message = f"Silent: no command on {kinds} is in force. Until one comes: {limits}."
         return Finding(self.name, "fault", message, remedy)
 
-    def _is_unheard(self, order: Order) -> bool:
+    def _awaits_first_command(self, order: Order) -> bool:
         command = self._commands.get(order.kind)
         return command is None or command.cause == "restart"
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from msgspec import Struct, structs
 
 from drivers.hal import Clock, Finding
-from firmware.config.operator import KINDS, OUTPUT_KINDS, Limits, narrowest
+from firmware.config.operator import GATEWAY, KINDS, OUTPUT_KINDS, Limits, narrowest
 from firmware.config.site import SiteConfig
 from firmware.operator.compliance import Flows
 from firmware.operator.gateway import Dates, Gateway
@@ -23,6 +23,7 @@ _TOLERANCE, _LEAST_TOLERANCE_W = 0.01, 20.0
 # Seconds for which a flow may stay above a limit before the status says so. Less is raised by
 # every step of a slow inverter.
 _OVER_S = 60.0
+_REMEDY = "See the other findings, and look for a source that the site file lacks."
 
 
 class _Source(Struct, frozen=True):
@@ -55,7 +56,9 @@ class OperatorLimits:
             holds = recorder.saved_holds
             if recorder.damage:  # any limit may have been in force
                 holds = [_unknown_hold(kind, gateway.longest_s) for kind in gateway.kinds]
-            self.gateway = Gateway(gateway, rated_w, holds, clock(), dates)
+            self.gateway = Gateway(
+                gateway, rated_w, holds, clock(), dates, was_heard=recorder.ended_well(GATEWAY)
+            )
         self._origins: Sequence[Receiver | Gateway] = [
             *self.receivers,
             *filter(None, [self.gateway]),
@@ -85,7 +88,7 @@ class OperatorLimits:
         self._over_since_s = {
             each.kind: self._over_since_s.get(each.kind, now_s)
             for each in limits
-            if each.is_within is False
+            if each.is_within is False and each.kind in OUTPUT_KINDS  # import has its own finding
         }
         refused = dict(self.gateway.refused) if self.gateway else {}
         self.status = OperatorStatus(utc_s=utc_s, limits=limits, refused=refused)
@@ -97,7 +100,7 @@ class OperatorLimits:
         for kind, since_s in self._over_since_s.items():
             if now_s - since_s >= _OVER_S:
                 message = f"{kind.capitalize()} has been above it for over a minute."
-                findings.append(Finding("operator's limit", "fault", message, _REMEDIES[kind]))
+                findings.append(Finding("operator's limit", "fault", message, _REMEDY))
         return findings
 
     def write(self) -> bool:
@@ -123,14 +126,6 @@ class OperatorLimits:
         if flow_w is not None:
             is_within = self._recorder.compliance.is_within(flow_w, order.limit_w)
         return OrderStatus(**structs.asdict(order), flow_w=flow_w, is_within=is_within)
-
-
-_CHECK_DEVICES = "See the other findings, and look for a source that the site file lacks."
-_REMEDIES = {
-    "export": _CHECK_DEVICES,
-    "generation": _CHECK_DEVICES,
-    "import": "Fairsun steers only the battery. Switch off some load.",
-}
 
 
 def _unknown_hold(kind: LimitKind, longest_s: float) -> Hold:

@@ -83,12 +83,22 @@ class Recorder:
         try:
             wanted = holds()  # under the lock, so that older holds never overtake newer ones
             is_due = wanted != self.saved_holds or self._is_due(now_s)
-            has_run = self._offset_s is not None  # a start that keeps failing must not wear the card
+            has_run = (
+                self._offset_s is not None
+            )  # a start that keeps failing must not wear the card
             if (is_last and has_run) or (not is_last and is_due and now_s >= self._retry_s):
                 self._write(now_s, wanted, is_last)
             return wanted == self.saved_holds
         finally:
             self._disk.release()
+
+    def ended_well(self, source: str) -> bool:
+        """Return whether there was a last run, and it did not end at this source's safe limit."""
+        last = self._last_run
+        return last is not None and not any(
+            (each.source, each.cause) == (source, "fallback") and each.end_utc_s > last.utc_s - 1
+            for each in last.entries
+        )
 
     def unwritten(self) -> list[Entry]:
         """Return the newest entries as they are now, which the disk may be minutes behind."""

@@ -20,7 +20,11 @@ def command(seconds: float, days: int, as_json: bool) -> None:
     from hal_sim.studies.survival import footprint, operator_log
 
     daemons = {}
-    ways = {"modbus": footprint.measure_modbus_site, "board": footprint.measure_board_site, "gateway": footprint.measure_gateway_site}
+    ways = {
+        "modbus": footprint.measure_modbus_site,
+        "board": footprint.measure_board_site,
+        "gateway": footprint.measure_gateway_site,
+    }
     for name, measure in progress(ways.items(), "Daemons"):
         with _scratch() as folder:
             daemons[name] = measure(folder, seconds)

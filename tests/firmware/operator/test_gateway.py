@@ -1,10 +1,15 @@
 from random import Random
 
+import msgspec
 import pytest
 
 from firmware.operator import files
 from firmware.operator.limits import OperatorLimits
+from firmware.owners.commands import Command
 from tests.firmware.operator.rig import Rig, command, gateway
+from tests.firmware.site.sites import BATTERY, owner
+
+CHARGE_FROM_GRID = {"kind": "drive", "duration_s": 600, "charge_w": 3000, "draw_from_grid_w": 5000}
 
 
 @pytest.fixture
@@ -93,6 +98,44 @@ def test_a_restart_does_not_lift_a_limit(rig, cleanly, clock_error_s):
     assert max(rig.restart(10, cleanly=cleanly) + rig.run(89)) < 330
     assert rig.site.status.operator.limits[0].cause == "restart"
     assert rig.run(200)[-1] == pytest.approx(1500, abs=30)
+
+
+def test_waiting_after_a_restart_is_healthy_only_if_the_gateway_was_and_not_for_ever(tmp_path):
+    rig, levels = Rig(tmp_path, gateway(more="longest_s = 20")), []
+    for is_heard, wait_s in ((False, 2), (True, 2), (True, 22)):
+        rig.run(2)
+        if is_heard:
+            rig.order(20, export_w=None)
+        rig.run(3)
+        rig.restart(1, cleanly=True)
+        rig.run(wait_s)
+        levels.append(rig.finding("gateway").level)
+    assert levels == ["warning", "ok", "fault"]
+
+
+def test_an_import_limit_stops_grid_charging_and_then_draws_on_the_battery(tmp_path):
+    table = gateway("import_w = 4200", 'kinds = ["import"]')
+    rig = Rig(
+        tmp_path,
+        BATTERY,
+        owner("a"),
+        "[sharing]\ngrid_charging = true\n",
+        table,
+        sun_w_m2=0,
+        load_w=2000,
+    )
+    rig.order(600, import_w=None)
+    rig.site.submit("a", msgspec.convert(CHARGE_FROM_GRID, Command))
+    assert -rig.run(150)[-1] == pytest.approx(5000, abs=50)
+    rig.order(20, import_w=500)
+    assert -rig.run(19)[-1] == pytest.approx(500, abs=50)
+    assert "the grid operator's gateway" in rig.site.status.binding
+    assert -min(rig.run(200)) == pytest.approx(4200, abs=50)
+    assert rig.virtual.devices["roof"].fallback_w is None
+    assert [(each.limit_w, each.within_after_s < 5) for each in rig.log()] == [
+        (500, True),
+        (4200, True),
+    ]
 
 
 def test_a_restart_forgets_a_limit_above_the_safe_one_and_one_long_over(rig):

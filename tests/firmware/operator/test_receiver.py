@@ -1,12 +1,16 @@
+import re
+
 import pytest
 
 from drivers.errors import FairsunError
 from drivers.hal import Finding
+from firmware.daemons.check import check_settings
 from firmware.daemons.operator import check_operator
 from firmware.operator.receiver import Receiver
 from hal_sim.devices.faults import PartFault
 from tests.firmware.operator.rig import CONTROL_BOX, RIPPLE, Rig, gateway
-from tests.firmware.site.sites import BOARD, config_of, export, inverter
+from tests.firmware.site.sites import BOARD, METER, config_of, export, inverter
+from tests.support import ROOT
 
 
 def limits_seen(table, *stages):
@@ -142,3 +146,12 @@ def test_a_mistake_in_the_table_is_named(old, new, words):
     with pytest.raises(FairsunError) as error:
         config_of(BOARD, RIPPLE.replace(old, new))
     assert words in str(error.value)
+
+
+def test_each_table_in_the_manual_is_valid_and_check_names_what_it_lacks():
+    tables = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/operator.md").read_text(), re.DOTALL)
+    broker, warnings = '[mqtt]\nhost = "127.0.0.1"\n', []
+    for table in tables:
+        findings = check_settings(config_of(inverter(), METER, broker, table))
+        warnings.append([each.part for each in findings if each.level != "ok"])
+    assert warnings == [[], ["feed-in contacts", "dimming contact", "import limit"], ["gateway"]]
