@@ -1,5 +1,6 @@
 """All of a site's limits from its grid operator, as the site cycle and the gateway meet them."""
 
+import logging
 import math
 from collections.abc import Sequence
 
@@ -16,6 +17,8 @@ from firmware.operator.receiver import Receiver
 from firmware.operator.recorder import Recorder
 from firmware.operator.status import OperatorStatus, Order, OrderStatus
 from firmware.values.limits import Limit, LimitKind, LimitSource
+
+log = logging.getLogger(__name__)
 
 # A flow this far above its limit counts as within it: a part of the rating, and at least so many
 # watts. Less counts a meter's noise against the site; more hides a real excess.
@@ -67,6 +70,7 @@ class OperatorLimits:
             _Source(kind, each) for each in self._origins for kind in KINDS if kind in each.kinds
         ]
         self.status: OperatorStatus | None = None
+        self._at_fault: set[str] = set()
         self._over_since_s: dict[LimitKind, float] = {}
 
     def standing_w(self) -> Limits:
@@ -90,6 +94,7 @@ class OperatorLimits:
             for each in limits
             if each.is_within is False and each.kind in OUTPUT_KINDS  # import has its own finding
         }
+        self._log_faults(now_s)
         refused = dict(self.gateway.refused) if self.gateway else {}
         self.status = OperatorStatus(utc_s=utc_s, limits=limits, refused=refused)
         return self.status
@@ -117,6 +122,15 @@ class OperatorLimits:
         self._recorder.write(
             now_s, lambda: gateway.exact_holds(now_s) if gateway else [], is_last=True
         )
+
+    def _log_faults(self, now_s: float) -> None:
+        findings = (each.health(now_s) for each in self._origins)
+        faults = {each.part: each for each in findings if each.level == "fault"}
+        for part in faults.keys() - self._at_fault:
+            log.warning("%s: %s %s", part, faults[part].message, faults[part].remedy)
+        for part in self._at_fault - faults.keys():
+            log.info("%s: is heard again.", part)
+        self._at_fault = set(faults)
 
     def _holds(self) -> list[Hold]:
         return self.gateway.holds(self._clock()) if self.gateway else []

@@ -73,13 +73,14 @@ def test_a_reading_expires_and_a_failed_one_counts_at_once():
     assert "GPIO 5 cannot be read" in receiver.health(9).message
 
 
-def test_the_true_flow_follows_each_step_and_a_cut_cable(tmp_path):
+def test_the_true_flow_follows_each_step_and_a_cut_cable(tmp_path, caplog):
     rig = Rig(tmp_path, RIPPLE, closed=["K1"])
     assert rig.run(20)[-1] > 6500
     for closed, export_w in ((["K2"], 6000), (["K3"], 3000), (["K4"], -1000), ([], 1000)):
         rig.closed = frozenset(closed)
         assert rig.run(30)[-10:] == pytest.approx([export_w] * 10, abs=30)
     assert rig.site.status.binding.endswith("the safe limit of the grid operator's ripple receiver")
+    assert caplog.text.count("wire is broken") == 1
 
 
 def test_a_lost_grid_meter_leaves_the_arrays_the_limit_itself(tmp_path):
