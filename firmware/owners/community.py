@@ -148,6 +148,7 @@ class Community:
             step.limited = True
             curtailment.apply_limit(step.positions, excess)
             demand, solar, battery, curtailed = step.totals()
+        charging = sum([each.grid_charge for each in step.positions]) if import_limit else 0
         return Plan(
             battery_w=battery / per_w,
             solar_w=solar / per_w,
@@ -155,7 +156,7 @@ class Community:
             export_w=(solar + battery - demand) / per_w,
             limited=step.limited,
             declined_w=step.declined / per_w,
-            grid_charging_w=sum([each.grid_charge for each in step.positions]) / per_w,
+            grid_charging_w=charging / per_w,
             import_limited=over > 0,
             unmet_import_w=unmet / per_w,
         )

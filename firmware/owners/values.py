@@ -67,7 +67,7 @@ class Plan(Struct, frozen=True):
     export_w: float  # negative for import
     limited: bool  # a limit changed what the owners asked for
     declined_w: float  # the part of `curtailed_w` that owners chose, to avoid paying to export
-    grid_charging_w: float = 0.0
+    grid_charging_w: float = 0.0  # counted only under an `ImportLimit`
     import_limited: bool = False  # an import limit changed what the owners asked for, or is passed
     unmet_import_w: float = 0.0  # by which it is passed, with nothing left to give
 

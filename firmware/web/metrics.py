@@ -18,6 +18,7 @@ _HELP = {
     "power_watts": "Power at the site's bus, positive towards the homes.",
     "energy_joules_total": "The site's energy since the ledger began.",
     "export_limit_watts": "The tightest limit on export.",
+    "import_limit_watts": "The tightest limit on import.",
     "operator_limit_watts": "A limit in force from the grid's operator.",
     "operator_refused_total": "A gateway's commands that were refused.",
     "limited": "1 while a limit holds the site back.",
@@ -85,6 +86,8 @@ def _add_site(samples: _Samples, site: SiteView) -> None:
     samples.add("limited", site.binding is not None, site=site.name)
     if site.export_limit:
         samples.add("export_limit_watts", site.export_limit.power_w, site=site.name)
+    if site.import_limit:
+        samples.add("import_limit_watts", site.import_limit.power_w, site=site.name)
     if site.battery:
         samples.add("battery_charge_ratio", site.battery.soc, site=site.name)
     for each in site.batteries:
