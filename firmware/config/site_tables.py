@@ -15,7 +15,7 @@ SOLE_BATTERY = "battery"
 # What a fallback allows for reactive power. Volt-var takes an inverter down to about this.
 _POOR_POWER_FACTOR = 0.9
 
-Size = Annotated[float, Meta(ge=0)]
+Size = Annotated[float, Meta(ge=0, le=1e12)]
 Phase = Literal[1, 2, 3, "all"]
 _PHASE = Meta(description="What it is wired to. A limit on phases is then held more closely.")
 

@@ -177,6 +177,7 @@ def test_reactive_power_is_found_however_the_meter_adds_its_phases(apparent_va):
         ([METER, "[import]\nlimit_va = 900\nfallback_w = 1000\n"], "`limit_va`"),
         ([METER, "[import]\nmax_v = 253\n"], "max_v"),
         (["phase = 4\n"], "phase"),
+        (["[import]\nlimit_w = 1e308\n"], "limit_w"),
     ],
 )
 def test_a_limit_that_cannot_be_held_is_refused(pieces, words):
