@@ -198,3 +198,10 @@ def test_a_file_that_does_not_say_that_it_is_real_drives_nothing(tmp_path):
     path.write_text(f"dry_run = false\n{array}")
     with pytest.raises(FairsunError, match='Add `hal = "real"`'):
         load_site(path)
+
+
+def test_the_first_format_with_limits_on_import_phases_and_volts_still_opens():
+    config = load_site(SAMPLE.with_name("site-1-limits.toml"))
+    assert (config.array[0].phase, config.batteries[0].phase) == ("all", 2)
+    assert (config.imports.most_w, config.imports.safe_w) == pytest.approx((14000, 5400))
+    assert (config.export.most_w, config.export.safe_w, config.export.max_v) == (13800, 3000, 253)
