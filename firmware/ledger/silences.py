@@ -5,11 +5,13 @@ counter gives its own. A meter that never tells, as it died or has no counter, g
 The method is iterative proportional fitting.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+import math
+from array import array
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from firmware.ledger.counts import Count, is_flat, sign_of
@@ -29,51 +31,36 @@ _LEAST_UWH = UWH_PER_WH // 10
 Changes = dict[int, dict[str, int]]
 """Energy to add, in uWh, by slot and register."""
 
+_Integers = NDArray[np.int64]
+
 
 class _Silence(Struct):
-    """A flat's estimated slots between two values of its counter."""
+    """A flat's estimated slots between two values of its counter. Months of them may be held."""
 
     register: str
-    booked_uwh: dict[int, int]  # by slot
-    counted_in_s: int | None  # the slot of the value that tells their sum
+    starts_s: "array[int]" = field(default_factory=partial(array, "q"))
+    booked_uwh: "array[int]" = field(default_factory=partial(array, "q"))
+    counted_in_s: int | None = None  # the slot of the value that tells their sum
 
 
-def fitted(editor: SlotEditor, planned: Changes) -> Changes:
-    """Return the planned changes, with those to silent flats that leave common use as it is."""
-    changes_uwh = defaultdict(dict, {slot_s: dict(each) for slot_s, each in planned.items()})
-    silences = _fittable(editor, planned) if planned else []
+def fitted(editor: SlotEditor, planned: Changes) -> Iterator[tuple[int, dict[str, int]]]:
+    """Yield each slot's planned changes, with those to silent flats that keep common use as is."""
+    silences = _touched(editor, planned) if planned else []
     has_grid_change = any(not is_flat(name) for each in planned.values() for name in each)
     if not silences or (len(silences) == 1 and silences[0].counted_in_s and not has_grid_change):
-        return planned
-
-    starts = sorted({slot_s for each in silences for slot_s in each.booked_uwh})
-    cells_uwh, sums_uwh = np.zeros((len(silences), len(starts))), list[int | None]()
-    slots_uwh = np.array([more_common_uwh(planned.get(slot_s, {})) for slot_s in starts], float)
-    places = [np.searchsorted(starts, list(each.booked_uwh)) for each in silences]
-    for cells, columns, each in zip(cells_uwh, places, silences, strict=True):
-        booked = [uwh + changes_uwh[s].get(each.register, 0) for s, uwh in each.booked_uwh.items()]
-        cells[columns] = np.maximum(booked, _LEAST_UWH)
-        slots_uwh[columns] += booked
-        sums_uwh.append(sum(booked) if each.counted_in_s else None)
-
-    _fit(cells_uwh, np.maximum(slots_uwh, _LEAST_UWH), sums_uwh)
-    for cells, columns, each, sum_uwh in zip(cells_uwh, places, silences, sums_uwh, strict=True):
-        total_uwh = round(cells.sum()) if sum_uwh is None else sum_uwh
-        parts = apportion(total_uwh, (cells[columns] / cells.sum()).tolist())
-        for (slot_s, booked_uwh), part in zip(each.booked_uwh.items(), parts, strict=True):
-            changes_uwh[slot_s][each.register] = part - booked_uwh
-    return changes_uwh
-
-
-def _fit(
-    cells: NDArray[np.float64], column_sums: NDArray[np.float64], row_sums: list[int | None]
-) -> None:
-    """Scale the cells in place. Where both sums cannot hold, the rows' do."""
-    known = [row for row, total in enumerate(row_sums) if total is not None]
-    totals = np.array([max(row_sums[row] or 0, 1) for row in known], float)
-    for _ in range(_ROUNDS):
-        cells *= column_sums / cells.sum(axis=0)
-        cells[known] *= (totals / cells[known].sum(axis=1))[:, None]
+        yield from sorted(planned.items())
+        return
+    starts_s = np.concatenate([each.starts_s for each in silences])
+    rows = np.repeat(np.arange(len(silences)), [len(each.starts_s) for each in silences])
+    changes_uwh = _fit(silences, planned, starts_s, rows)
+    by_time = np.argsort(starts_s)
+    slots_s, firsts = np.unique(starts_s[by_time], return_index=True)
+    cells = dict(zip(slots_s.tolist(), np.split(by_time, firsts[1:]), strict=True))
+    for slot_s in sorted(cells.keys() | planned.keys()):
+        own = {
+            silences[rows[cell]].register: int(changes_uwh[cell]) for cell in cells.get(slot_s, ())
+        }
+        yield slot_s, planned.get(slot_s, {}) | own
 
 
 def more_common_uwh(changes_uwh: Mapping[str, int]) -> int:
@@ -83,50 +70,87 @@ def more_common_uwh(changes_uwh: Mapping[str, int]) -> int:
     )
 
 
-def _fittable(editor: SlotEditor, planned: Changes) -> list[_Silence]:
-    """Return the silences that the changes touch, in the slots whose load is known."""
+def _fit(
+    silences: list[_Silence], planned: Changes, starts_s: _Integers, rows: _Integers
+) -> _Integers:
+    """Return the change in each cell: one slot of the silence that `rows` names."""
+    before_uwh = np.concatenate([each.booked_uwh for each in silences])
+    planned_uwh = (
+        planned.get(s, {}).get(each.register, 0) for each in silences for s in each.starts_s
+    )
+    cells_uwh = before_uwh + np.fromiter(planned_uwh, np.int64)
+    slots_s, columns = np.unique(starts_s, return_inverse=True)
+    common_uwh = [more_common_uwh(planned.get(slot_s, {})) for slot_s in slots_s.tolist()]
+    slots_uwh = np.maximum(np.bincount(columns, cells_uwh) + common_uwh, _LEAST_UWH)
+    counted_uwh = np.bincount(rows, cells_uwh)
+    is_counted = [each.counted_in_s is not None for each in silences]
+
+    fit_uwh = np.maximum(cells_uwh, float(_LEAST_UWH))
+    for _ in range(_ROUNDS):  # the counters come last, so where both sums cannot hold, theirs do
+        fit_uwh *= (slots_uwh / np.bincount(columns, fit_uwh))[columns]
+        fit_uwh *= np.where(is_counted, np.maximum(counted_uwh, 1) / np.bincount(rows, fit_uwh), 1)[
+            rows
+        ]
+
+    first = 0
+    for each, sum_uwh in zip(
+        silences, np.where(is_counted, counted_uwh, np.bincount(rows, fit_uwh)), strict=True
+    ):
+        own = slice(first, first := first + len(each.starts_s))
+        cells_uwh[own] = apportion(round(sum_uwh), (fit_uwh[own] / fit_uwh[own].sum()).tolist())
+    return np.asarray(cells_uwh - before_uwh)
+
+
+def _touched(editor: SlotEditor, planned: Changes) -> list[_Silence]:
+    """Return the silences that the changes touch."""
+
+    @cache
+    def known_load_ms(slot_s: int) -> int | None:
+        slot = editor.get(slot_s)
+        return (
+            slot.booked_ms if slot and is_grid_fixed(slot.entry, planned.get(slot_s, {})) else None
+        )
+
     span_s = min(planned), max(planned)
-    silences = list(_silences(editor, *span_s))
-    ends_s = [*span_s]
+    silences, ends_s = _silences(editor, span_s, known_load_ms), [*span_s]
     for each in silences:  # a counted one can give way here only if it makes up elsewhere
         if each.counted_in_s:
-            since_s = editor.meters.marked_slot(each.register, 0, min(each.booked_uwh), last=True)
+            since_s = editor.meters.marked_slot(each.register, 0, each.starts_s[0], last=True)
             ends_s += [since_s or span_s[0], each.counted_in_s]
-    if (min(ends_s), max(ends_s)) != span_s:
-        silences = list(_silences(editor, min(ends_s), max(ends_s)))
-
-    silent: dict[int, set[str]] = {}
-    for slot_s in {slot_s for each in silences for slot_s in each.booked_uwh}:
-        slot = editor.get(slot_s)
-        if slot and is_grid_fixed(slot.entry, planned.get(slot_s, {})):
-            counts = slot.entry.counts.items()
-            silent[slot_s] = {name for name, c in counts if 2 * c.estimated_ms > slot.booked_ms}
-    for each in silences:
-        booked = each.booked_uwh.items()
-        each.booked_uwh = {s: uwh for s, uwh in booked if each.register in silent.get(s, ())}
-    return [each for each in silences if each.booked_uwh]
+    wider_s = min(ends_s), max(ends_s)
+    return silences if wider_s == span_s else _silences(editor, wider_s, known_load_ms)
 
 
-def _silences(editor: SlotEditor, first_s: int, last_s: int) -> Iterator[_Silence]:
-    going_on: dict[str, dict[int, int]] = defaultdict(dict)
-    for slot_s, register, count in editor.meters.between(first_s, last_s + SLOT_S):
+def _silences(
+    editor: SlotEditor, span_s: tuple[int, int], known_load_ms: Callable[[int], int | None]
+) -> list[_Silence]:
+    """Return them with only the slots that are mostly estimated, and whose load is known."""
+    meters, end_s = editor.meters, span_s[1] + SLOT_S
+    silences, going_on = list[_Silence](), dict[str, _Silence]()
+    for slot_s, register, count in meters.between(span_s[0], end_s):
         if count.reading or count.opening:
             if register in going_on:
-                yield _ended(register, going_on.pop(register), slot_s, count)
-        elif count.estimated_ms and is_flat(register) and sign_of(register) > 0:
-            going_on[register][slot_s] = count.booked_uwh
-    for register, booked_uwh in going_on.items():
-        if end_s := editor.meters.marked_slot(register, last_s + SLOT_S, ALL_TIME[1], last=False):
-            [(_, _, count)] = editor.meters.between(end_s, end_s + SLOT_S, register)
-            yield _ended(register, booked_uwh, end_s, count)
-        else:
-            yield _Silence(register, booked_uwh, None)
+                _end(going_on.pop(register), slot_s, count)
+            continue
+        is_estimate = count.estimated_ms and is_flat(register) and sign_of(register) > 0
+        if is_estimate and 2 * count.estimated_ms > (known_load_ms(slot_s) or math.inf):
+            if register not in going_on:
+                silences.append(going_on.setdefault(register, _Silence(register)))
+            going_on[register].starts_s.append(slot_s)
+            going_on[register].booked_uwh.append(count.booked_uwh)
+    for register, silence in going_on.items():
+        if read_s := meters.marked_slot(register, end_s, ALL_TIME[1], last=False):
+            [(_, _, count)] = meters.between(read_s, read_s + SLOT_S, register)
+            _end(silence, read_s, count)
+    return [each for each in silences if each.starts_s]
 
 
-def _ended(register: str, booked_uwh: dict[int, int], slot_s: int, count: Count) -> _Silence:
+def _end(silence: _Silence, slot_s: int, count: Count) -> None:
+    """A value ends a silence, and tells its sum unless it is a new meter's."""
     if count.opening is None:
-        return _Silence(register, booked_uwh, slot_s)
+        silence.counted_in_s = slot_s
+        return
     new_meters_uwh = -count.opening.before_uwh  # what it counted in earlier slots stays
-    while booked_uwh and 2 * new_meters_uwh > booked_uwh[next(reversed(booked_uwh))]:
-        new_meters_uwh -= booked_uwh.popitem()[1]
-    return _Silence(register, booked_uwh, None)
+    while silence.starts_s and 2 * new_meters_uwh > silence.booked_uwh[-1]:
+        silence.starts_s.pop()
+        new_meters_uwh -= silence.booked_uwh.pop()

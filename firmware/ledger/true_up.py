@@ -97,7 +97,7 @@ class TrueUp:
 
     def apply(self) -> None:
         editor, moved_grid_s = self._editor, []
-        for slot_s, changes_uwh in sorted(fitted(editor, self._changes_uwh).items()):
+        for slot_s, changes_uwh in fitted(editor, self._changes_uwh):
             if slot := editor.get(slot_s):
                 entry, planned = restate(slot.entry, changes_uwh), self.planned_in(slot_s)
                 for register, after_uwh in self._after_reading_uwh.get(slot_s, {}).items():
