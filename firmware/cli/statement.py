@@ -79,7 +79,10 @@ def _choose_format(form: str | None, output: Path | None) -> str:
 def _last_month(books: "Books") -> tuple[date, date]:
     if span := books.span():
         return span[1].replace(day=1), span[1]
-    raise FairsunError(f"{books.location}: nothing is booked yet. Let `fairsun run` run a minute.")
+    raise FairsunError(
+        f"{books.location}: nothing is booked yet. Let `fairsun run` run a minute. "
+        'With no network time that takes an hour, unless the site file has `clock = "trusted"`.'
+    )
 
 
 def _render(statement: "Statement", form: str) -> str:
