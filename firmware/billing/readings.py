@@ -74,6 +74,11 @@ def _pairs(
     for slot_s, _, count in openings:
         assert count.opening is not None
         first_uwh, before_uwh = count.opening.counter_uwh, count.opening.before_uwh
+        if count.opening.is_renaming:  # it may have had this name before
+            if slot_s > start_s and (closing := _value(slot_s, meters.anchor(register, slot_s))):
+                pairs.append((opening, closing))
+            opening = slot_s, first_uwh - before_uwh, False
+            continue
         closing = _value(slot_s, meters.anchor(register, slot_s), before_uwh)
         if closing is None and (closed_uwh := count.opening.closed_uwh) is not None:
             opening, closing = (slot_s, closed_uwh - before_uwh, False), (slot_s, closed_uwh, True)

@@ -45,7 +45,7 @@ def audit_counters(db: Connection, journal: Journal, zone: tzinfo) -> Audit:
             if is_array(register):
                 continue
             opening, old = count.opening, anchors.get(register)
-            if opening and (old or opening.closed_uwh is not None):
+            if opening and (old or opening.closed_uwh is not None) and not opening.is_renaming:
                 closed_uwh = old.counter_uwh if old else opening.closed_uwh or 0
                 audit.warnings.append(
                     f"{in_words(slot_s, zone)}: {register} went from {_kwh(closed_uwh)} to "

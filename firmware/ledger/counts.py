@@ -52,6 +52,11 @@ class Opening(Struct, frozen=True, array_like=True, gc=False):
     before_uwh: int  # booked earlier in the span; negative if it was read in an earlier one
     closed_uwh: int | None = None  # what the counter before it had come to, going by the books
 
+    @property
+    def is_renaming(self) -> bool:
+        """Whether the same counter goes on from another register."""
+        return self.closed_uwh == self.counter_uwh
+
 
 class Count(Struct, frozen=True, array_like=True, gc=False):
     """One register over a span. Changing these fields takes a step in `migrations.py`."""

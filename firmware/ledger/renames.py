@@ -61,11 +61,13 @@ def _carry_over(editor: SlotEditor, old: str, new: str) -> None:
     for slot_s, _, count in list(editor.meters.between(read_s, ALL_TIME[1], old)):
         if (slot := editor.get(slot_s)) is None:
             continue
+        counts = slot.entry.counts
         if slot_s > read_s:
-            counts = _renamed_counts(slot.entry.counts, {old: new})
-        else:
-            opening = Opening(last.counter_uwh, -last.ahead_uwh) if last else None
-            counts = {
-                new: Count(count.account, count.label, 0, opening=opening)
-            } | slot.entry.counts
+            counts = _renamed_counts(counts, {old: new})
+        elif new in counts:  # it has its earlier name back within the slot
+            counts = _renamed_counts(counts, {old: new})
+            counts[new] = slot.entry.counts[new] + replace(count, opening=None)
+        elif last:
+            opening = Opening(last.counter_uwh, -last.ahead_uwh, last.counter_uwh)
+            counts = counts | {new: Count(count.account, count.label, 0, opening=opening)}
         editor.put(replace(slot, entry=replace(slot.entry, counts=counts)))

@@ -47,3 +47,21 @@ def test_a_reading_from_before_the_meters_new_name_is_not_half_undone(tmp_path):
     building.reload(*STAYING)
     building.run(HOUR)
     assert "another name" in refusal(building, "correct", "undo", "1", *SIGNED)
+
+
+@pytest.mark.parametrize("removed_s", [180, DAY])
+def test_a_leaver_who_is_put_back_leaves_one_unbroken_counter(tmp_path, removed_s):
+    building = after_the_move(tmp_path)
+    building.run(180, step_s=60)
+    building.reload(*STAYING)
+    building.run(removed_s, step_s=min(removed_s / 3, HOUR))
+    building.reload(*STAYING, LEAVER)
+    building.run(HOUR, step_s=180)
+    last_kwh = building.meter("a").import_wh / 1000
+    for period in "2026-06", "2026-06-16" if removed_s == DAY else "2026-06-15":
+        bill = building.bills(period)["c"]
+        [each] = bill.readings
+        assert (each.opening_kwh + bill.kwh["demand"], each.closing_kwh) == pytest.approx(
+            (last_kwh, last_kwh), abs=0.002
+        )
+    assert verify(building.books).warnings == []
