@@ -73,6 +73,7 @@ class ArrayReading(Struct, frozen=True):
     phase_voltages_v: tuple[float, ...] = ()  # to neutral; one value for a single-phase device
     details_age_s: float = 0.0  # how long before `at_s` the voltages were measured
     spares_flash: bool = False  # it has too few writes left to undo a lower limit at once
+    wears_flash: bool = False  # so it takes a limit in coarse steps, and a higher one late
 
 
 class Part(Protocol):

@@ -160,6 +160,7 @@ class ModbusInverter(ControlledPart):
             phase_voltages_v=phase_volts_to_neutral(self._volts.values),
             details_age_s=self._volts.age_s,
             spares_flash=spares_flash,
+            wears_flash=self._scheme is not None and self._scheme.wears_flash,
         )
         return f"{power_w:.0f} W"
 

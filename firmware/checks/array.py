@@ -13,6 +13,9 @@ from firmware.checks.signal import Signal
 # How closely an array holds a limit, as parts of its rating and of the limit. Less accuses an
 # inverter that takes whole percents; more lets it pass the site's limit unnamed.
 _OF_RATING, _OF_LIMIT = 0.02, 0.03
+# The coarsest step in which an array takes a limit, as a part of its rating. Less takes one that
+# rests on a whole percent for stuck; more leaves a stuck reading unmarked in the books.
+_LIMIT_STEP = 0.0105
 # A fall to zero from under this part of the rating is dusk, not a lost sensor.
 _DUSK = 0.02
 # Seconds for which a zero stays in doubt after the other meters last contradicted it.
@@ -35,10 +38,19 @@ class ArrayCheck(PartCheck[ArrayReading]):
         self._is_over = Debounce(DISAGREEMENT_S)
         self._over_unmoved_s = 0.0
         self._last_seen: tuple[float, float] = (0.0, 0.0)  # its power and limit, while over
+        # The lowest and highest limits that have had time to act, since its reading last changed.
+        self._settled_limits_w = math.inf, -math.inf
         self._last_power_w = 0.0
         self._is_known_to_rest = self._was_resting = False
         self._zero_is_expected = True
         self._zero_doubted_for_s = 0.0
+
+    @property
+    def is_sound(self) -> bool:
+        """A sudden zero speaks against it at once, before that has lasted enough to be frozen."""
+        is_zero = self.signal.reading is not None and self.signal.reading.power_w == 0
+        is_sudden = is_zero and not (self._zero_is_expected or self.signal.is_pause_expected)
+        return super().is_sound and not is_sudden
 
     @property
     def ignores_limit(self) -> bool:
@@ -67,6 +79,7 @@ class ArrayCheck(PartCheck[ArrayReading]):
         self._zero_doubted_for_s = max(self._zero_doubted_for_s - step_s, 0.0)
         limit_w = math.inf if limit_w is None else limit_w
         lowest_w, highest_w = self._limits.add(step_s, limit_w)
+        self._note_settled_limits(step_s, lowest_w, highest_w)
         self.is_free = reading is not None and reading.power_w < lowest_w and not signal.is_frozen
         if reading is None:
             self._is_over.reset()
@@ -97,6 +110,20 @@ class ArrayCheck(PartCheck[ArrayReading]):
 
     def _tolerance_w(self, limit_w: float) -> float:
         return _OF_RATING * self._rated_w + _OF_LIMIT * min(limit_w, self._rated_w)
+
+    def _note_settled_limits(self, step_s: float, lowest_w: float, highest_w: float) -> None:
+        least_w, most_w = self._settled_limits_w
+        if self.signal.unchanged_s <= step_s or self.signal.reading is None:
+            least_w, most_w = math.inf, -math.inf
+        clipping_w = self._rated_w - self._tolerance_w(self._rated_w)
+        self._settled_limits_w = min(least_w, highest_w), max(most_w, min(lowest_w, clipping_w))
+
+    def _has_missed_a_new_limit(self, reading: ArrayReading) -> bool:
+        """Whether its limit has moved so far that a reading at rest on it would have moved too."""
+        if reading.wears_flash or reading.held_by or reading.battery_w:
+            return False
+        least_w, most_w = self._settled_limits_w
+        return most_w - least_w > _LIMIT_STEP * self._rated_w + self.signal.resolution_w
 
     def _judge_obedience(
         self, step_s: float, power_w: float, limit_w: float, highest_w: float
@@ -129,4 +156,5 @@ class ArrayCheck(PartCheck[ArrayReading]):
             return True
         lowest_w, highest_w = min(lowest_w, self._rated_w), min(highest_w, self._rated_w)
         tolerance_w = self._tolerance_w(highest_w)
-        return lowest_w - tolerance_w <= power_w <= highest_w + tolerance_w
+        is_at_limit = lowest_w - tolerance_w <= power_w <= highest_w + tolerance_w
+        return is_at_limit and not self._has_missed_a_new_limit(reading)

@@ -6,7 +6,7 @@ from drivers.hal import BatteryReading, Finding
 from firmware.checks.charge import ChargeCheck
 from firmware.checks.debounce import Debounce
 from firmware.checks.part import DISAGREEMENT_S, RETRY_S, PartCheck, RecentCommands
-from firmware.checks.residual import Residual
+from firmware.checks.residual import Change, Residual, Symptom
 from firmware.checks.signal import Signal
 
 # How closely it must follow, as a part of its rated power. Less accuses one that is commanded in
@@ -16,6 +16,14 @@ _TOLERANCE = 0.08
 _FINE_TOLERANCE = 0.02
 # Above this state of charge, and within this much of its reserve, a battery may taper by itself.
 _TAPER_ABOVE, _TAPER_NEAR_RESERVE = 0.8, 0.1
+# A small flow is reversed if it is the command's opposite to within this part of itself. The first
+# sign must be over these watts; less takes the draw of a battery on standby for one.
+_MIRRORED, _STANDBY_W = 0.25, 100.0
+# The other meters show it at its command if they are within this part of the shortfall. Less loses
+# that in their skew; more takes a new common load for it.
+_AT_COMMAND = 0.4
+# Seconds for which they must agree with a taper to bear it out. Less could be a load that stopped.
+_TAPER_SEEN_S = 5.0
 
 
 class BatteryCheck(PartCheck[BatteryReading]):
@@ -43,13 +51,15 @@ class BatteryCheck(PartCheck[BatteryReading]):
         self._released = RecentCommands(settle_s)
         self._strays = Debounce(DISAGREEMENT_S)
         self._misreads = Debounce(DISAGREEMENT_S)
-        self._is_astray = self._was_reversed = False
+        self._taper = Symptom(residual)
+        self._is_taper_seen = Debounce(_TAPER_SEEN_S, recovery=0.0)
+        self._is_astray = self._was_reversed = self._works_unseen = False
         self._last_seen: tuple[float, float] = (0.0, 0.0)  # its power and command, while astray
         self._level: Literal["warning", "fault"] = "warning"
 
     @property
     def is_sound(self) -> bool:
-        return super().is_sound and not self._is_astray
+        return super().is_sound and not (self._is_astray or self._works_unseen)
 
     @property
     def ignores_command(self) -> bool:
@@ -79,10 +89,14 @@ class BatteryCheck(PartCheck[BatteryReading]):
         in_own_mode = command_w is None or (reading is not None and reading.in_own_mode)
         was_released = self._released.add(step_s, float(in_own_mode))[1]
         lowest_w, highest_w = self._commands.add(step_s, command_w or 0.0)
-        self.is_under_command = self._is_astray = False
+        self.is_under_command = self._is_astray = self._works_unseen = False
+        if not self.signal.has_paused and self._taper.end():
+            self._is_taper_seen.reset()
         if reading and was_released:
             self.signal.is_pause_expected = True
         elif reading:
+            if self.signal.has_paused and others_are_trusted:
+                self._judge_taper(step_s, reading.power_w, lowest_w, highest_w)
             self._judge(step_s, reading.power_w, lowest_w, highest_w, is_metered)
         self.has_room_in_own_mode = (
             reading is not None
@@ -109,6 +123,21 @@ class BatteryCheck(PartCheck[BatteryReading]):
         )
         return Finding(self.signal.name, self._level, message, remedy)
 
+    def _judge_taper(
+        self, step_s: float, power_w: float, lowest_w: float, highest_w: float
+    ) -> None:
+        """A reading at rest short of its command is false if the other meters show the command."""
+        change = self._taper.change(self.signal.unchanged_s)
+        shortfall_w = power_w - min(max(power_w, lowest_w), highest_w)
+        if change is None or abs(shortfall_w) <= _FINE_TOLERANCE * self._rated_w:
+            return
+        margin_w = _AT_COMMAND * abs(shortfall_w)
+        is_at_command = lowest_w - margin_w <= power_w - change.moved_w <= highest_w + margin_w
+        is_seen = self._is_taper_seen.update(abs(change.moved_w) < margin_w, step_s)
+        # Once it has been caught, its flow may have been learned as common load.
+        is_unexplained = change.is_unusual or bool(self._missed_w)
+        self._works_unseen = is_at_command and is_unexplained and not is_seen
+
     def _judge(
         self, step_s: float, power_w: float, lowest_w: float, highest_w: float, is_metered: bool
     ) -> None:
@@ -122,7 +151,8 @@ class BatteryCheck(PartCheck[BatteryReading]):
         fine_w, coarse_w = _FINE_TOLERANCE * self._rated_w, _TOLERANCE * self._rated_w
         # With no grid meter to bear it out, a taper that never changes is a stuck reading.
         is_tapering = min(abs(power_w), max(lowest_w - power_w, power_w - highest_w)) > fine_w
-        self.signal.is_pause_expected = error_w <= fine_w and (is_metered or not is_tapering)
+        is_doubtful = self._works_unseen or (is_tapering and not is_metered)
+        self.signal.is_pause_expected = error_w <= fine_w and not is_doubtful
         drains = soc <= self._reserve and power_w > max(highest_w, 0.0) + fine_w
         is_frozen = self.signal.is_frozen
         strays = self._is_astray = error_w > coarse_w or drains or is_frozen
@@ -141,18 +171,25 @@ class BatteryCheck(PartCheck[BatteryReading]):
         within_w = fine_w if self._was_reversed else coarse_w
         is_reversed = error_w > within_w and abs(power_w) > within_w / 2
         is_reversed &= lowest_w - within_w <= -power_w <= highest_w + within_w
-        has_lasted = self._misreads.update(is_dead or is_reversed, step_s)
+        # Control soon winds a reversed battery's power down, so small flows must count too.
+        margin_w = _MIRRORED * abs(power_w)
+        may_be_reversed = lowest_w - margin_w <= -power_w <= highest_w + margin_w
+        is_opposed = max(power_w * lowest_w, power_w * highest_w) < 0
+        is_telling = abs(power_w) > max(fine_w, _STANDBY_W) or self._misreads.has_begun
+        is_reversed |= may_be_reversed and is_opposed and is_telling
+        misreads = is_dead or is_reversed or (None if may_be_reversed else False)
+        has_lasted = self._misreads.update(misreads, step_s)
         if has_lasted or (is_reversed and self._was_reversed):
             self._misreads.reset()
             self._retry_in_s, self._was_reversed = RETRY_S, is_reversed
         elif error_w <= fine_w and lowest_w * highest_w > 0 and not is_idle:
             self._was_reversed = False
 
-    def _could_have_missed(self, unexplained_w: float) -> bool:
+    def _could_have_missed(self, change: Change) -> bool:
         """It may also have stuck at its command, and then filled up or run empty."""
         reading = self.signal.reading
-        has_stopped = reading is not None and unexplained_w * reading.power_w > 0
-        return has_stopped or super()._could_have_missed(unexplained_w)
+        has_stopped = reading is not None and change.unexplained_w * reading.power_w > 0
+        return has_stopped or self._works_unseen or super()._could_have_missed(change)
 
 
 def _in_words(power_w: float, ending: str = "") -> str:

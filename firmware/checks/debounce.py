@@ -15,6 +15,10 @@ class Debounce:
         self._needed_s = needed_s
         self._held_s = 0.0
 
+    @property
+    def has_begun(self) -> bool:
+        return self._held_s > 0
+
     def update(self, holds: bool | None, step_s: float) -> bool:
         """None is no evidence either way."""
         if holds:

@@ -3,7 +3,7 @@
 from drivers.hal import Finding, MeterReading
 from firmware.checks.debounce import Debounce
 from firmware.checks.part import DISAGREEMENT_S, PartCheck
-from firmware.checks.residual import Residual, Symptom
+from firmware.checks.residual import Change, Residual, Symptom
 from firmware.checks.signal import Signal
 
 # Watts of export that are more than a clamp's offset.
@@ -77,7 +77,7 @@ class FlatCheck(PartCheck[MeterReading]):
             return Finding(signal.name, "warning", message, self._FROZEN_REMEDY)
         return super().finding()
 
-    def _could_have_missed(self, unexplained_w: float) -> bool:
+    def _could_have_missed(self, change: Change) -> bool:
         reading = self.signal.reading
-        is_possible = unexplained_w > 0 or (reading is not None and reading.power_w > 0)
-        return is_possible and super()._could_have_missed(unexplained_w)
+        is_possible = change.unexplained_w > 0 or (reading is not None and reading.power_w > 0)
+        return is_possible and super()._could_have_missed(change)

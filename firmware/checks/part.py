@@ -6,7 +6,7 @@ from typing import Generic
 
 from drivers.hal import Finding
 from firmware.checks.debounce import Debounce
-from firmware.checks.residual import Residual, Symptom
+from firmware.checks.residual import Change, Residual, Symptom
 from firmware.checks.signal import Reading, Signal
 
 # Seconds for which readings must disagree before a part is doubted. Less accuses a meter that is
@@ -80,16 +80,16 @@ class PartCheck(Generic[Reading]):
         change = self._freeze.change(signal.unchanged_s)
         if change is None or not others_are_trusted:
             return
-        has_missed = self._could_have_missed(change.unexplained_w)
+        has_missed = self._could_have_missed(change)
         if self._is_stuck.update(has_missed, step_s) and has_missed:
-            self._missed_w, self._retry_in_s = change.unexplained_w, self._HOLD_S
+            self._missed_w, self._retry_in_s = change.moved_w, self._HOLD_S
         if signal.reading and signal.reading.power_w == 0 and signal.unchanged_s < _FALL_S:
             would_miss_w = min(abs(signal.last_change_w), most_w)
             is_seen_by_others = abs(change.moved_w) + change.error_w < would_miss_w / 2
             self._stopped.update(is_seen_by_others, step_s)
 
-    def _could_have_missed(self, unexplained_w: float) -> bool:
-        return bool(unexplained_w) and self.signal.is_frozen
+    def _could_have_missed(self, change: Change) -> bool:
+        return bool(change.unexplained_w) and self.signal.is_frozen
 
 
 class RecentCommands:

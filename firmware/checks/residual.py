@@ -31,6 +31,7 @@ class Change(NamedTuple):
     moved_w: float
     error_w: float  # how much of that healthy meters may have made up
     unexplained_w: float  # the same, or 0 if common load and healthy meters could account for it
+    is_unusual: bool  # the residual is now negative, or more than the usual common load
 
 
 class Residual:
@@ -79,10 +80,12 @@ class Residual:
             baseline = _Sample(0.0, 0.0, [0.0] * len(now.flows_w))
         changed_w = sum(abs(a - b) for a, b in zip(now.flows_w, baseline.flows_w, strict=True))
         moved_w = now.residual_w - baseline.residual_w
-        is_impossible = now.residual_w < -self.tolerance_w(sum(map(abs, now.flows_w)))
+        tolerance_w = self.tolerance_w(sum(map(abs, now.flows_w)))
+        is_impossible = now.residual_w < -tolerance_w
+        is_unusual = is_impossible or now.residual_w > self.usual_w + tolerance_w
         error_w = self.tolerance_w(changed_w)
         slack_w = error_w + (0.0 if is_impossible else self.usual_w)
-        return Change(moved_w, error_w, moved_w if abs(moved_w) > slack_w else 0.0)
+        return Change(moved_w, error_w, moved_w if abs(moved_w) > slack_w else 0.0, is_unusual)
 
 
 class Symptom:

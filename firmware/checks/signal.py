@@ -53,6 +53,7 @@ class Signal(Generic[Reading]):
         self.reading: Reading | None = None  # the same, while it is fresh
         self.unchanged_s = 0.0
         self.last_change_w = 0.0
+        self.resolution_w = math.inf  # the smallest change so far
         self.has_paused = False  # unchanged for far longer than is usual, whatever the cause
         self.is_late = False  # it has missed its turn, though its last reading is not yet too old
         self.interval_s = 0.0  # between its last two samples
@@ -137,6 +138,7 @@ class Signal(Generic[Reading]):
             self._longest_pause_s = max(longest_s, min(self.unchanged_s, most_s))
         self._changes += self._power_w is not None
         self.last_change_w = 0.0 if self._power_w is None else power_w - self._power_w
+        self.resolution_w = min(self.resolution_w, abs(self.last_change_w) or math.inf)
         self._power_w, self.unchanged_s = power_w, 0.0
 
     def _has_outlasted(self, pauses: float) -> bool:

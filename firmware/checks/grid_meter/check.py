@@ -58,7 +58,7 @@ class GridMeterCheck:
 
     @property
     def shows_surplus(self) -> bool:
-        return self._sign.surplus.is_on
+        return self._sign.surplus.is_on and not self.signal.is_frozen
 
     def update(self, step_s: float, now: Witnesses | None) -> None:
         """`now` is None while the meter gives no reading, or the steps are too long to judge."""

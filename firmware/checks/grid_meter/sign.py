@@ -34,7 +34,9 @@ class SignEvidence:
         self.fits_only_as_read.update(not misfit_w and reversed_misfit_w > 0, step_s)
         is_reversed = misfit_w > 0 and reversed_misfit_w <= _BETTER_FIT * misfit_w
         self.fits_only_reversed.update(is_reversed, step_s)
-        self.has_long_fitted_only_reversed.update(is_reversed, step_s)
+        # This one convicts with no test, so a misfit as small as the meters' error will not do.
+        is_plain = misfit_w > -residual.lowest_w
+        self.has_long_fitted_only_reversed.update(is_reversed and is_plain, step_s)
         if is_surplus := residual.power_w < residual.lowest_w:
             self.surplus_w = -residual.power_w
         for each in self.surplus, self.surplus_implicates_arrays, self.surplus_needs_warning:

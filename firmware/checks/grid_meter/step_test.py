@@ -82,6 +82,12 @@ class StepTest:
         answer = answer_of(first, flows._replace(grid_w=grid_w), self._step_w / 2, _FACTOR)
         if answer == "reversed" and (flows.output_w > first.output_w or self._battery_rose):
             answer = "unclear"  # the output was told to fall, so it may be that reading which lies
+        # Readings taken on a ramp are not of one moment, and their skew can pass for the answer.
+        # A true meter would not have risen and fallen back with the output.
+        fell_back_w = max(each.grid_w for each in self._seen) - flows.grid_w
+        is_skewed = min(risen_w, fell_back_w) > self._cut_w
+        if answer == "right" and is_skewed:
+            answer = "unclear"
         # A diverter hides part of even the largest cut.
         if self.went_unanswered and grid_w > first.grid_w + self._step_w:
             return "right"
@@ -106,6 +112,7 @@ class StepTest:
             return answer
         # A step that drowned in noise grows too, but never to the cut of everything.
         has_drowned = answer == "unclear" and self._size + 2 < len(self._cuts)
+        has_drowned &= not is_skewed
         self._size += not has_moved or has_drowned or self._answers[-1] == "none"
         if self._size < len(self._cuts) and self._answers.count("unclear") <= _SPOILT_STAGES:
             self._begin_stage(flows, cuttable)

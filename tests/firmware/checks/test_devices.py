@@ -51,6 +51,28 @@ def test_an_array_that_has_read_zero_since_the_start_is_named_and_not_the_grid_m
     assert alarmed(record) == {"roof": "fault"}
 
 
+def test_a_reading_that_stays_put_while_its_limit_moves_a_little_marks_the_books():
+    pieces = inverter(3000), inverter(3000, "shed"), METER, export(0), owner("a")
+    events = fault("shed", "stuck"), {"at_s": 100, "load_w": 400}
+    record = rehearsed(pieces, *events, load_w=500, duration_s=240)
+    assert record.statement.owners[0].estimated_hours > 0.02
+
+
+def test_an_array_that_falls_to_zero_as_a_load_stops_is_named_and_not_the_grid_meter():
+    pieces = inverter(3000, delay_s=5), METER, export(3000), owner("a")
+    hob = {"at_s": 50, "until_s": 60, "load_w": 3300}
+    record = rehearsed(pieces, hob, fault("roof", "zero"), load_w=1000, duration_s=180)
+    assert alarmed(record) == {"roof": "fault"}
+
+
+def test_a_stuck_grid_meter_casts_no_doubt_on_an_array_that_is_held_at_zero():
+    arrays = inverter(8000), inverter(5000, "shed")
+    pieces = *arrays, METER, export(7800, "fallback_w = 0"), owner("a")
+    events = fault("grid meter", "stuck"), fault("shed", "ignores", at_s=110)
+    record = rehearsed(pieces, *events, duration_s=450)
+    assert alarmed(record) == {"grid meter": "fault", "shed": "fault"}
+
+
 def test_sun_that_goes_out_at_once_is_no_fault():
     record = rehearsed((inverter(), METER), {"at_s": 60, "sun_w_m2": 0}, duration_s=420)
     assert record.alarms == []
@@ -68,6 +90,30 @@ def test_a_battery_that_tapers_near_full_is_not_accused():
     tapers = fault("battery", "ignores", power_w=-300)
     record = rehearsed((inverter(), METER, BATTERY), tapers, battery_soc=0.93, duration_s=150)
     assert record.alarms == []
+
+
+@pytest.mark.parametrize("limit_w", [0, 3000])
+@pytest.mark.parametrize(("soc", "sun_w_m2"), [(0.9, 950), (0.18, 0)], ids=["full", "empty"])
+def test_a_zero_is_not_taken_for_a_taper_while_the_other_meters_show_the_battery_at_work(
+    limit_w, soc, sun_w_m2
+):
+    pieces = inverter(), METER, BATTERY, export(limit_w), owner("a")
+    events = fault("battery", "zero", until_s=240), {"at_s": 90, "load_w": 700}
+    record = rehearsed(
+        pieces, *events, load_w=2000, battery_soc=soc, sun_w_m2=sun_w_m2, duration_s=330
+    )
+    assert (alarmed(record).keys(), record.alarms[0].level) == ({"battery"}, "fault")
+    assert record.alarms[0].from_s < 125 < 240 <= record.alarms[-1].until_s < 330
+    assert record.statement.owners[0].estimated_hours > 0.03
+
+
+@pytest.mark.parametrize("flats", [(), (owner("a"),)], ids=["alone", "flats"])
+def test_a_battery_that_has_stopped_near_full_is_not_accused_of_a_later_common_load(flats):
+    events = fault("battery", "ignores"), {"at_s": 120, "common_w": 3000}
+    pieces = inverter(), METER, BATTERY, *flats
+    record = rehearsed(pieces, *events, battery_soc=0.9, duration_s=200)
+    assert record.alarms == []
+    assert record.statement.owners[0].estimated_hours == 0
 
 
 @pytest.mark.parametrize("power_w", [150, 2000])
@@ -88,6 +134,15 @@ def test_a_battery_with_a_false_reading_is_held_still(kind):
     )
     assert alarmed(record) == {"battery": "fault"}
     assert (record.series["export_w"][130:] > 50).sum() < 10  # it is tried again
+
+
+@pytest.mark.parametrize(("sun_w_m2", "rated_w"), [(0, "5000"), (950, "3000")])
+def test_a_reversed_battery_is_named_although_control_winds_its_power_down(sun_w_m2, rated_w):
+    """Within seconds its error is inside the tolerance, and there it would stay."""
+    pieces = inverter(3000), METER, BATTERY.replace("3000", rated_w), export(0)
+    record = rehearsed(pieces, fault("battery", "reversed", 87), sun_w_m2=sun_w_m2, duration_s=125)
+    assert alarmed(record) == {"battery": "fault"}
+    assert record.statement.owners[0].estimated_hours > 0
 
 
 def test_with_no_grid_meter_a_battery_that_sticks_short_of_its_command_is_not_taken_to_taper():

@@ -114,6 +114,25 @@ def test_the_fall_from_an_earlier_commands_rise_is_not_taken_for_a_load(sign, an
     assert next(filter(None, verdicts)) == answer
 
 
+def test_a_test_that_begins_while_the_output_rises_does_not_acquit_a_reversed_meter():
+    """The meter lags, so it rises between the first and last readings although the output fell."""
+    outputs_w = 14800, 16900, 19400, *[14340] * 30
+    grids_w = 10900, 11800, 13900, 16500, *[11340] * 29
+    first, *later = (Flows(g, w, 0) for g, w in zip(grids_w, outputs_w, strict=True))
+    test = StepTest(first, Cuttable(14800, None), 460, 9, doubt=None)
+    assert not any(test.update(1, each, Cuttable(each.solar_w, None)) for each in later[:12])
+    assert test.caps.solar_w == 14340 - 460
+
+
+def test_a_small_common_load_is_not_taken_for_a_reversed_meter():
+    """Either sign of so small a flow fits the balance, within the meters' error."""
+    pieces = inverter(), METER, owner("a")
+    sun_w = rehearsed(pieces, sun_w_m2=120, duration_s=10).series["solar_w"][-1]
+    common = {"at_s": 30, "common_w": 170}
+    record = rehearsed(pieces, common, sun_w_m2=120, load_w=round(sun_w) - 60, duration_s=120)
+    assert record.alarms == []
+
+
 def test_a_silent_battery_does_not_excuse_a_meter_that_reads_exactly_zero():
     events = fault("battery", "silent"), fault("grid meter", "zero", at_s=90)
     more_sun = {"at_s": 200, "sun_w_m2": 1000}
