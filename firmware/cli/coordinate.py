@@ -1,10 +1,23 @@
 """`fairsun coordinate`: the grid's daemon."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from firmware.cli._output import FILE, json_option, print_json, print_table
+
+if TYPE_CHECKING:
+    from firmware.grid.coordinator.settings import ConstraintSettings
+
+_OTHER_LIMITS = {  # with the size of the unit that each is shown in
+    "capacity_va": (1000, "kVA out"),
+    "phase_capacity_w": (1000, "kW out a phase"),
+    "import_w": (1000, "kW in"),
+    "import_va": (1000, "kVA in"),
+    "phase_import_w": (1000, "kW in a phase"),
+    "max_v": (1, "V"),
+}
 
 
 @click.command("coordinate")
@@ -37,7 +50,15 @@ def _show(path: Path, as_json: bool) -> None:
     config = Wiring(load_grid(path)).config
     rows = list(zip(config.constraint, Layout(config).rated_w.tolist(), strict=True))
     if as_json:
-        keys = ("id", "kind", "parent", "capacity_w", "demand_fraction", "solar_fraction")
+        keys = (
+            "id",
+            "kind",
+            "parent",
+            "capacity_w",
+            "demand_fraction",
+            "solar_fraction",
+            *_OTHER_LIMITS,
+        )
         constraints = [
             {key: getattr(each, key) for key in keys}
             | {"rated_w": rated_w, "meters": len(each.meter)}
@@ -45,14 +66,26 @@ def _show(path: Path, as_json: bool) -> None:
         ]
         print_json({"name": config.name, "constraints": constraints})
         return
-    cells = []
-    for each, rated_w in rows:
-        if each.capacity_w is not None:
-            cap = f"{each.capacity_w / 1000:,.1f} kW"
-        elif each.demand_fraction is not None:
-            cap = f"{each.demand_fraction:.0%} of demand"
-        else:
-            cap = f"{each.solar_fraction:.0%} of solar"
-        solar = f"{rated_w / 1000:,.1f} kW"
-        cells.append([each.id, each.kind, each.parent or "", cap, solar, len(each.meter)])
-    print_table(config.name, ["Constraint", "Kind", "Parent", "Cap", "Solar", "Meters"], cells)
+    cells = [
+        [
+            each.id,
+            each.kind,
+            each.parent or "",
+            _limits(each),
+            f"{w / 1000:,.1f} kW",
+            len(each.meter),
+        ]
+        for each, w in rows
+    ]
+    print_table(config.name, ["Constraint", "Kind", "Parent", "Limits", "Solar", "Meters"], cells)
+
+
+def _limits(constraint: "ConstraintSettings") -> str:
+    shown = {"capacity_w": (1000, "kW"), **_OTHER_LIMITS}
+    limits = [
+        f"{value / size:,.1f} {unit}"
+        for key, (size, unit) in shown.items()
+        if (value := getattr(constraint, key)) is not None
+    ]
+    fractions = {"demand": constraint.demand_fraction, "solar": constraint.solar_fraction}
+    return ", ".join([f"{part:.0%} of {name}" for name, part in fractions.items() if part] + limits)

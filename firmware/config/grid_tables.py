@@ -24,6 +24,15 @@ _ALIASES = {
     "kva": "capacity_kw",
     "customers": "homes",
 }
+_PHASES: dict[str, int | None] = {"": None, "ABC": None, "123": None, "L1L2L3": None}
+_PHASES |= {name: n for n, letter in enumerate("ABC", 1) for name in (letter, f"{n}", f"L{n}")}
+# Optional columns, with their settings and what turns the one's unit into the other's.
+_OTHER_LIMITS = {
+    "capacity_kva": ("capacity_va", 1000),
+    "phase_capacity_kw": ("phase_capacity_w", 1000),
+    "import_kw": ("import_w", 1000),
+    "max_v": ("max_v", 1),
+}
 
 
 class TableSettings(Settings, frozen=True, kw_only=True):
@@ -48,7 +57,7 @@ class TableSettings(Settings, frozen=True, kw_only=True):
 
 
 def read_constraint_table(path: Path, options: ReadOptions) -> Table:
-    optional = ["parent", "feeder", "kind", "installed_kw", "homes", "meter_topic"]
+    optional = ["parent", "feeder", "kind", "installed_kw", "homes", "meter_topic", *_OTHER_LIMITS]
     return read_table(path, ["id", "capacity_kw"], optional, aliases=_ALIASES, options=options)
 
 
@@ -59,6 +68,7 @@ def constraints_of(table: Table, settings: TableSettings) -> list[ConstraintSett
     capacity_kw = table.numbers("capacity_kw", typical=(1, 100_000)).tolist()
     homes = table.numbers("homes", high=1e6, blank=0).tolist()
     installed_kw = table.numbers("installed_kw", blank=-1).tolist()
+    others = {column: table.numbers(column, blank=-1).tolist() for column in _OTHER_LIMITS}
     rows = []
     for row, name in enumerate(ids):
         topic = topics[row] or (settings.meter_topic or "").replace("{id}", name)
@@ -72,6 +82,9 @@ def constraints_of(table: Table, settings: TableSettings) -> list[ConstraintSett
             "arrays": round(homes[row]),
             "meter": [{"mqtt": {"topic": topic}}] if topic else [],
         }
+        for column, (setting, unit) in _OTHER_LIMITS.items():
+            if others[column][row] >= 0:
+                fields[setting] = others[column][row] * unit
         rows.append(_convert(fields, ConstraintSettings, table.where(row)))
     implied = sorted(set(feeders) - set(ids) - {""})
     return [*(ConstraintSettings(id=name, kind="feeder", capacity_w=0) for name in implied), *rows]
@@ -96,7 +109,7 @@ def read_sites(settings: TableSettings) -> list[SiteEntry]:
         table = read_table(
             settings.sites,
             ["name", "constraint", "rated_kw"],
-            ["weight"],
+            ["weight", "phase"],
             aliases={"site": "name", "transformer": "constraint"},
             options=options,
         )
@@ -105,6 +118,7 @@ def read_sites(settings: TableSettings) -> list[SiteEntry]:
             "constraint": table.texts("constraint"),
             "rated_w": (table.numbers("rated_kw", typical=(0.1, 1000)) * 1000).tolist(),
             "weight": table.numbers("weight", low=MIN_WEIGHT, high=MAX_WEIGHT, blank=1).tolist(),
+            "phase": [_PHASES.get(text.upper(), text) for text in _texts(table, "phase")],
         }
     return [
         _convert({key: cells[row] for key, cells in columns.items()}, SiteEntry, table.where(row))

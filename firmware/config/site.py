@@ -129,6 +129,11 @@ class SiteConfig(Settings, frozen=True, kw_only=True, dict=True):
         return flat_meters(self.owner)
 
     @property
+    def needs_phases(self) -> bool:
+        """Whether volts and phases are acted on. A coordinator may ask for the volts."""
+        return self.has_measured_limits or bool(self.grid and self.grid.constraint)
+
+    @property
     def has_measured_limits(self) -> bool:
         """Whether a limit of its own rests on volts, phases or apparent power."""
         export = self.export

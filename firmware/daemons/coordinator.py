@@ -36,7 +36,9 @@ class Wiring:
         self.bus = MqttBus(config.mqtt, config.name)
         self.devices = ModbusDevices(config.state_dir)
         sensors = {
-            each.id: [self._open(f"{each.id} meter", meter) for meter in each.meter]
+            each.id: [
+                self._open(f"{each.id} meter", meter, each.needs_phases) for meter in each.meter
+            ]
             for each in config.constraint
         }
         references = {
@@ -56,8 +58,10 @@ class Wiring:
         self.bus.close()
         self.devices.close()
 
-    def _open(self, name: str, meter: MeterSettings) -> Meter:
-        return open_meter(name, meter, self.devices, self.bus, urgent=True)
+    def _open(self, name: str, meter: MeterSettings, reads_phases: bool = False) -> Meter:
+        return open_meter(
+            name, meter, self.devices, self.bus, urgent=True, reads_phases=reads_phases
+        )
 
 
 class Daemon:

@@ -8,7 +8,8 @@ from msgspec import Meta, Struct, field
 
 from drivers.hal import Message
 from drivers.mqtt.topics import site_topic, topic_level
-from firmware.grid.settings import MAX_WEIGHT, MIN_WEIGHT, Name
+from firmware.grid.response import MAX_PRICE
+from firmware.grid.settings import MAX_WEIGHT, MIN_WEIGHT, Name, Phase
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 64 * 1024
@@ -17,9 +18,14 @@ ALL_REPORTS = "fairsun/site/+/report"
 
 Weighting = Literal["rating", "flat", "offer"]
 FLAT_WEIGHT_W = 1000.0  # every site's utility weight under "flat"; it only sets the prices' scale
+MAX_VOLTAGE_FACTOR = 2.0  # the most shares of a voltage limit that a site may take
 
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Amount = Annotated[float, Meta(ge=0, le=1e15)]
+
+
+def base_weight_w(weighting: Weighting, rated_w: float) -> float:
+    return FLAT_WEIGHT_W if weighting == "flat" else rated_w
 
 
 def price_topic(constraint: str) -> str:
@@ -44,6 +50,21 @@ class Stamped(Versioned):
     sent_s: Amount  # on the sender's own clock
 
 
+class Quote(Struct, omit_defaults=True, gc=False):
+    """A path's summed price for one kind of site, and the limit that sets it."""
+
+    price: Annotated[float, Meta(ge=0, le=2 * MAX_PRICE)]
+    source: str
+    ramp: Amount | None = None  # levels a second, for a soft start
+
+
+class VoltageQuote(Quote):
+    highest_v: Amount | None = None  # given while it is near its limit
+
+
+Quotes = Annotated[list[Quote], Meta(min_length=4, max_length=4)]  # three-phase, L1, L2, L3
+
+
 class Price(Stamped):
     """One round's grid prices for the whole path above a constraint, root first."""
 
@@ -56,6 +77,17 @@ class Price(Stamped):
     fair_fraction: Amount | None = None
     gain: Amount = 0.0
     factors: dict[str, Annotated[float, Meta(ge=0, le=10)]] | None = None
+    exports: Quotes | None = None
+    imports: Quotes | None = None
+    voltages: Annotated[list[VoltageQuote], Meta(min_length=3, max_length=3)] | None = None
+    ramp: Amount | None = None  # as a quote's, for a site that follows `prices`
+    pending_report_s: Annotated[float, Meta(ge=1)] | None = None
+
+
+def path_quote(message: Price) -> Quote:
+    """Sum a path's prices. The deepest limit with a price of its own has the lowest level."""
+    priced = [name for name, price in zip(message.path, message.prices, strict=True) if price]
+    return Quote(sum(message.prices), priced[-1] if priced else "", message.ramp)
 
 
 class Report(Stamped):
@@ -68,6 +100,15 @@ class Report(Stamped):
     export_w: Amount
     offered_wh: Amount
     exported_wh: Amount
+    import_w: Amount = 0.0
+    # What the price allows and the site wants, but its soft start still holds back.
+    pending_export_w: Amount = 0.0
+    pending_import_w: Amount = 0.0
+    # Under a voltage limit: whether its price holds the site back, and what a cloud is hiding.
+    held_by_voltage: bool = False
+    hidden_w: Amount = 0.0
+    phase: Phase | None = None
+    volts: Annotated[list[Annotated[float, Meta(ge=0, le=1e4)]], Meta(max_length=3)] = []
 
 
 class Gossip(Versioned):

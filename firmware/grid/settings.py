@@ -7,6 +7,7 @@ from msgspec import Meta
 from drivers.settings import Settings
 
 Name = Annotated[str, Meta(min_length=1, max_length=100)]
+Phase = Annotated[int, Meta(ge=1, le=3)]
 Window = Literal["day", "week", "month"]
 MIN_WEIGHT, MAX_WEIGHT = 0.1, 10.0
 # K: the change in a site's catch-up factor for each unit of energy fraction that it is behind.
@@ -42,6 +43,9 @@ class FollowerSettings(Settings, frozen=True, kw_only=True):
         float,
         Meta(ge=MIN_WEIGHT, le=MAX_WEIGHT, description="The site's agreed priority; 2 is double."),
     ] = 1.0
+    phase: Annotated[
+        Phase | None, Meta(description="The street's phase that a single-phase site is on: 1 to 3.")
+    ] = None
     window: Annotated[
         Window, Meta(description="The billing window over which energy is shared fairly.")
     ] = "month"

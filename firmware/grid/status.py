@@ -36,6 +36,7 @@ class LimitStatus(Struct, frozen=True):
     price: float
     share: float | None  # the part of its rating that a site may use; None holds nobody back
     state: LimitState
+    response_s: float | None = None  # how long its flow takes to follow a price, as learned
 
 
 class ConstraintStatus(Struct, frozen=True):

@@ -65,6 +65,19 @@ class Tree:
             lowest[layer] = np.minimum(lowest[layer], lowest[parents])
         return lowest
 
+    def subtree(self, *nodes: int) -> Flags:
+        """Return which constraints are one of these, or below one."""
+        marks = np.zeros(len(self))
+        marks[list(nodes)] = 1
+        return self.summed(marks) > 0
+
+    def highest_below(self, levels: Floats) -> Floats:
+        """Return each level, raised to the highest below it."""
+        highest = levels.copy()
+        for layer, parents in reversed(self._links):
+            np.maximum.at(highest, parents, highest[layer])
+        return highest
+
     def summed(self, prices: Floats) -> Floats:
         """Return each price plus all those above it (rate control, eq. 11)."""
         total = prices.copy()

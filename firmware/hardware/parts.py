@@ -16,7 +16,7 @@ def open_parts(
     """Everything on Modbus and MQTT, joined to the `boards` that are open already."""
     batteries, inverters = open_controlled(config, devices)
     arrays = {**boards, **inverters}
-    grid_meter, reads_phases = None, config.has_measured_limits
+    grid_meter, reads_phases = None, config.needs_phases
     if meter := config.meter:
         grid_meter = open_meter(
             "grid meter", meter, devices, bus, urgent=True, reads_phases=reads_phases
@@ -56,7 +56,7 @@ def open_controlled(
             array.modbus,
             rated_w=array.rated_w,
             fallback_w=config.fallback_w(array),
-            reads_phases=config.has_measured_limits,
+            reads_phases=config.needs_phases,
         )
         for array in config.array
         if isinstance(array, InverterSettings)

@@ -87,7 +87,7 @@ class Site:
             *_fixed_limits(config),
             *self._measured,
             *more_limits,
-            *filter(None, [self._follower]),
+            *filter(None, [self._follower and self._follower.imports, self._follower]),
         ]
         self._cycle = SiteCycle(config, self._community, sources)
         self._doubts: dict[str, Finding] = {}
@@ -125,6 +125,8 @@ class Site:
         self._take_news()
         for limit in self._measured:
             limit.observe(snapshot)
+        if self._follower:
+            self._follower.voltage.volts = snapshot.phase_voltages_v
         decision = self._cycle.decide(snapshot, balance, step_s)
         for battery, power_w in zip(
             self.parts.batteries, decision.commands.batteries_w, strict=True
@@ -285,4 +287,5 @@ def _follower(config: SiteConfig, bus: MessageBus | None, clock: Clock) -> GridF
         bus=bus,
         clock=clock,
         kind=config.export.applies_to,
+        import_fallback_w=config.imports.fallback_w,
     )

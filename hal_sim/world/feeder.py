@@ -5,13 +5,14 @@ coordinator over the same lossy network as the prices.
 """
 
 import random
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC
 from functools import partial
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from drivers.hal import Finding, Message, MeterReading
 from firmware.grid.coordinator.coordinator import Coordinator
@@ -20,10 +21,13 @@ from firmware.grid.coordinator.settings import GridSettings
 from firmware.grid.follower.follower import GridFollower
 from firmware.grid.settings import FollowerSettings, GossipSettings
 from firmware.grid.tree import Floats
+from firmware.values.limits import LimitSource
 from hal_sim.devices.bus import MemoryBroker
+from hal_sim.devices.faults import PartFault
 from hal_sim.physics.delay import Delayed
 
 _START_UTC_S = 1_750_000_000.0
+_decode_reading = msgspec.json.Decoder(MeterReading).decode
 
 
 class Impairments(NamedTuple):
@@ -39,13 +43,16 @@ class RemoteMeter:
     def __init__(self, name: str, feeder: "Feeder") -> None:
         self.name = name
         self.working = True
+        self.fault: PartFault | None = None
+        self._sent: MeterReading | None = None
         self._reading: MeterReading | None = None
         self._bus = feeder.broker.connect()
         self._bus.subscribe(f"meter/{id(self)}", partial(self._receive, feeder))
 
-    def measure(self, power_w: float) -> None:
+    def measure(self, reading: MeterReading) -> None:
+        self._sent = self.fault.distort(reading, self._sent) if self.fault else reading
         if self.working:
-            self._bus.publish(f"meter/{id(self)}", msgspec.json.encode(power_w))
+            self._bus.publish(f"meter/{id(self)}", msgspec.json.encode(self._sent))
 
     def read(self) -> MeterReading | None:
         return self._reading
@@ -54,7 +61,7 @@ class RemoteMeter:
         return self._bus.health()
 
     def _receive(self, feeder: "Feeder", message: Message) -> None:
-        self._reading = MeterReading(feeder.now_s, float(message.payload))
+        self._reading = replace(_decode_reading(message.payload), at_s=feeder.now_s)
 
 
 class Feeder:
@@ -83,6 +90,7 @@ class Feeder:
                     constraint=None if gossip else site.constraint,
                     gossip=gossip,
                     weight=site.weight,
+                    phase=site.phase,
                 ),
                 site_name=site.name,
                 rated_w=site.rated_w,
@@ -97,9 +105,9 @@ class Feeder:
         self.export_w = np.zeros(len(grid.site))
         self.flow_w = np.zeros(len(self.tree))
         delays_s = impairments.site_delays_s
-        self._limits = [
-            Delayed(fallback_w, delays_s[index % len(delays_s)]) for index in range(len(grid.site))
-        ]
+        dealt_s = [delays_s[index % len(delays_s)] for index in range(len(grid.site))]
+        self._limits = [Delayed(fallback_w, delay_s) for delay_s in dealt_s]
+        self._import_limits = [Delayed(0.0, delay_s) for delay_s in dealt_s]
         self._noise, self._random = impairments.noise, random.Random(seed)
 
     def clock(self) -> float:
@@ -115,19 +123,24 @@ class Feeder:
 
     def limits_w(self, offered_w: Floats) -> Floats:
         """Begin a second: ask each follower, and return the limits in force after the delays."""
-        in_force_w = []
-        for follower, delayed, offer_w in zip(
-            self.followers, self._limits, offered_w.tolist(), strict=True
-        ):
-            limit = follower.allowance(self.now_s, self.utc_s, offer_w)
-            delayed.set(limit.power_w if limit else np.inf)
-            in_force_w.append(delayed.step(1.0))
-        return np.array(in_force_w)
+        return self._in_force_w(self.followers, self._limits, offered_w)
+
+    def import_limits_w(self, wanted_w: Floats) -> Floats:
+        sources = [each.imports for each in self.followers if each.imports]
+        return self._in_force_w(sources, self._import_limits, wanted_w)
 
     def finish_step(
-        self, offered_w: Floats, export_w: Floats, other_load_w: Floats | float = 0.0
+        self,
+        offered_w: Floats,
+        export_w: Floats,
+        other_load_w: Floats | float = 0.0,
+        *,
+        metered: Mapping[str, MeterReading] | None = None,
     ) -> None:
-        """End the second: record the exports, meter them, and run the coordinator's round."""
+        """End the second: record the exports, meter them, and run the coordinator's round.
+
+        `metered` has true readings from a power flow, in place of sums without loss.
+        """
         second = round(self.now_s)
         self.export_w = export_w
         self._record(1.0, offered_w, export_w)
@@ -136,8 +149,8 @@ class Feeder:
         )
         self.flow_w = self.tree.totals(self.nodes, self.export_w) - loads_w
         for name, meter in self.meters.items():
-            flow_w = float(self.flow_w[self.tree.index(name)])
-            meter.measure(-flow_w * self._random.gauss(1, self._noise))
+            summed = MeterReading(self.now_s, -float(self.flow_w[self.tree.index(name)]))
+            meter.measure(self._with_noise((metered or {}).get(name, summed)))
         self._advance_to(second + 0.5)
         if second % round(self.grid.round_s) == 0:
             for coordinator in self.coordinators:
@@ -153,7 +166,30 @@ class Feeder:
             self.followers, offered_w.tolist(), export_w.tolist(), strict=True
         ):
             follower.record(self.utc_s, step_s, offer_w, site_w)
+            if follower.imports:
+                follower.imports.record(self.utc_s, step_s, -offer_w, -site_w)
         self.utc_s += step_s
+
+    def _in_force_w(
+        self, sources: Sequence[LimitSource], delays: list[Delayed[float]], offered_w: Floats
+    ) -> Floats:
+        in_force_w = []
+        for source, delayed, offer_w in zip(sources, delays, offered_w.tolist(), strict=True):
+            limit = source.allowance(self.now_s, self.utc_s, offer_w)
+            delayed.set(limit.power_w if limit else np.inf)
+            in_force_w.append(delayed.step(1.0))
+        return np.array(in_force_w)
+
+    def _with_noise(self, true: MeterReading) -> MeterReading:
+        def noisy(value: float) -> float:
+            return value * self._random.gauss(1, self._noise)
+
+        return replace(
+            true,
+            power_w=noisy(true.power_w),
+            phase_powers_w=tuple(map(noisy, true.phase_powers_w)),
+            apparent_va=true.apparent_va and noisy(true.apparent_va),
+        )
 
     def _advance_to(self, now_s: float) -> None:
         self.now_s = now_s

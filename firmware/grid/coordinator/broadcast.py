@@ -3,17 +3,27 @@
 import math
 import secrets
 from collections import Counter
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from drivers.hal import Clock, Message, MessageBus
-from firmware.grid.coordinator.layout import Layout
-from firmware.grid.coordinator.reports import Reported
+from firmware.grid.coordinator.layout import ALL_PHASES, Layout
+from firmware.grid.coordinator.reports import Reported, report_period_s
 from firmware.grid.coordinator.settings import GridSettings
 from firmware.grid.fairness import CENTRAL_METHODS
-from firmware.grid.messages import VERSION, Price, Reader, encode, price_topic
+from firmware.grid.messages import (
+    VERSION,
+    Price,
+    Quote,
+    Reader,
+    VoltageQuote,
+    encode,
+    path_quote,
+    price_topic,
+)
 from firmware.grid.response import MAX_LIFETIME_S, MAX_LOG_CATCH_UP
+from firmware.grid.status import Quantity
 from firmware.grid.tree import Floats
 
 State = Literal["listening", "active", "standby", "offline"]
@@ -23,6 +33,18 @@ State = Literal["listening", "active", "standby", "offline"]
 _TOPICS_WATCHED = 8
 # How long the warning of another coordinator stays. Less is easily missed; more outlasts the cure.
 _PEER_WARNING_S = 60.0
+# Sites compare their volts with the highest only within this of its limit. Further below, loads
+# decide which is highest, and not export.
+_NEAR_LIMIT_V = 3.0
+
+
+class Outgoing(NamedTuple):
+    """What a round tells the sites."""
+
+    levels: Floats  # by limit; infinity is a price of zero
+    join_rates: Floats  # by limit
+    values: Floats  # by limit, in its own unit
+    report_s: Floats  # by constraint; infinity asks for no reports
 
 
 class Broadcaster:
@@ -30,14 +52,13 @@ class Broadcaster:
         self,
         settings: GridSettings,
         layout: Layout,
-        report_s: float | None,
         bus: MessageBus,
         clock: Clock,
         dropped: Counter[str],
     ) -> None:
         self.state: State = "listening"
         self.round = 0
-        self._settings, self._layout, self._report_s = settings, layout, report_s
+        self._settings, self._layout = settings, layout
         self._bus, self._clock = bus, clock
         self._reader = Reader(Price, dropped)
         self._identity, self._runs = secrets.token_hex(4), 0
@@ -50,6 +71,10 @@ class Broadcaster:
             for node in sorted({*roots, *layout.served})
             for path in [tree.paths[node]]
         ]
+        self._is_total = np.array([each.is_total_export for each in layout.limits], dtype=bool)
+        self._other_rows: dict[int, list[int]] = {}  # by constraint
+        for row in np.flatnonzero(~self._is_total).tolist():
+            self._other_rows.setdefault(layout.limits[row].node, []).append(row)
         for node in {*roots, *layout.served[:_TOPICS_WATCHED]}:
             bus.subscribe(price_topic(tree.ids[node]), self._receive)
         bus.on_connect(self._connected)
@@ -76,7 +101,7 @@ class Broadcaster:
                 self._started_s = now_s
         return self.state
 
-    def send(self, now_s: float, prices: Floats, reported: Reported) -> None:
+    def send(self, now_s: float, outgoing: Outgoing, reported: Reported) -> None:
         """Publish each path's prices to the sites on it (rate control, Algorithm 2, line 5)."""
         self.round += 1
         fairness = self._settings.fairness
@@ -90,17 +115,70 @@ class Broadcaster:
             path=[],
             prices=[],
             weighting=self._layout.weighting,
-            report_s=self._report_s,
+            pending_report_s=report_period_s(self._layout.arrays),
             fair_fraction=reported.energy_totals.fair_fraction,
             gain=self._settings.gain if fairness == "price" else 0.0,
         )
         factors = _factors(fairness, reported) if fairness in ("fast", "slow") else {}
-        ids, price_of, publish = self._layout.tree.ids, prices.tolist(), self._bus.publish
+        layout, levels = self._layout, outgoing.levels
+        totals = np.full(len(layout.tree), np.inf)
+        totals[layout.nodes[self._is_total]] = levels[self._is_total]
+        price_of, report_s = layout.tree.prices(totals).tolist(), outgoing.report_s.tolist()
+        ramps = layout.group_levels(outgoing.join_rates).clip(max=1e6).round(6)
         for node, topic, path, labels in self._destinations:
-            message.constraint, message.path = ids[node], labels
+            message.constraint, message.path = layout.tree.ids[node], labels
             message.prices = [price_of[above] for above in path]
             message.factors = factors.get(node)
-            publish(topic, encode(message))
+            message.report_s = report_s[node] if report_s[node] < math.inf else None
+            self._add_other_limits(message, path, outgoing, ramps[node].tolist())
+            self._bus.publish(topic, encode(message))
+
+    def _add_other_limits(
+        self, message: Price, path: list[int], outgoing: Outgoing, ramps: list[list[float]]
+    ) -> None:
+        """Add the phases, voltage and import. `prices` takes the worst of all, for any site."""
+        rows: dict[Quantity, list[int]] = {"export": [], "import": [], "voltage": []}
+        for node in path:
+            for row in self._other_rows.get(node, ()):
+                rows[self._layout.limits[row].quantity].append(row)
+        levels, (export_ramps, import_ramps) = outgoing.levels, ramps
+        message.ramp = export_ramps[ALL_PHASES]
+        message.exports = message.imports = message.voltages = None
+        if rows["import"]:
+            message.imports = self._quotes(Quote(0.0, ""), rows["import"], levels, import_ramps)
+        if rows["export"] or rows["voltage"]:
+            total = path_quote(message)
+            message.exports = self._quotes(total, rows["export"], levels, export_ramps)
+            worst = self._quotes(message.exports[0], rows["voltage"], levels, export_ramps)[0]
+            if worst.price > total.price:
+                message.path = [*message.path, worst.source]
+                message.prices.append(worst.price - total.price)
+        if rows["voltage"]:
+            message.voltages = self._voltage_quotes(rows["voltage"], outgoing)
+
+    def _voltage_quotes(self, rows: list[int], outgoing: Outgoing) -> list[VoltageQuote]:
+        quotes = [VoltageQuote(0.0, "")] * 3
+        for row in rows:
+            limit, volts = self._layout.limits[row], float(outgoing.values[row])
+            is_near = volts > (limit.value or 0.0) - _NEAR_LIMIT_V
+            price, label = 1 / float(outgoing.levels[row]), self._layout.label(row)
+            if price > quotes[limit.phase - 1].price:
+                quotes[limit.phase - 1] = VoltageQuote(
+                    price, label, highest_v=round(volts, 2) if is_near else None
+                )
+        return quotes
+
+    def _quotes(
+        self, least: Quote, rows: list[int], levels: Floats, ramps: list[float]
+    ) -> list[Quote]:
+        """Return the highest price for a three-phase site, and for one on each phase."""
+        quotes = [Quote(least.price, least.source, ramp) for ramp in ramps]
+        for row in rows:
+            price, phase = 1 / float(levels[row]), self._layout.limits[row].phase
+            for quote in (quotes[ALL_PHASES], quotes[phase]) if phase else quotes:
+                if price > quote.price:
+                    quote.price, quote.source = price, self._layout.label(row)
+        return quotes
 
     def _connected(self) -> None:
         self._connected_s = self._clock()

@@ -1,24 +1,29 @@
-"""Anti-windup: keeps each level just above present use, so that a clearing cloud causes no spike.
+"""Anti-windup: hands out headroom once, and more only when flow has been seen to follow.
 
-Under cloud there is headroom that no price can fill, and any rule would raise the level for as long
-as the cloud lasts. Headroom alone cannot tell that from arrays that want more, so the ceiling
-rises quickly only while the flow follows it, and otherwise slowly.
+Under cloud, or before the sites have started, there is headroom that no price can fill, and any
+rule would raise the level for as long as that lasts. So a level may pass its *base* only by a small
+probe. The base moves up quickly where flow answers a rise, and otherwise slowly.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from firmware.grid.coordinator.rules import SentLevels
-from firmware.grid.tree import Floats
+from firmware.grid.coordinator.history import Feedback
+from firmware.grid.coordinator.inputs import FULL_BAND, PricingInputs
+from firmware.grid.coordinator.response_fit import SLOWEST_SITE_S
+from firmware.grid.tree import Flags, Floats, Indices
 
-# These are in settling times. One is the longest that a new price takes to show in a reading.
+# These are in lags.
 
 # Time constant of the filter on headroom. Shorter passes meter noise; longer sees changes late.
-_HEADROOM_FILTER_TIME = 0.4
+_FILTER_TIME = 0.4
 # How long a peak of flow is remembered. Shorter counts each flicker of cloud as flow that follows
 # the level; longer ignores a real rise that comes after a dip.
 _PEAK_FLOW_MEMORY = 3.5
-# Time in which the ceiling rises by the headroom when flow does not follow. Shorter winds up under
-# a passing cloud; longer is slow to pass on a share that one site leaves unused.
+# How long a rise that flow followed permits another: until the constraints above have seen it too.
+_FOLLOWED_TIME = 2.0
+# Time in which the base rises by the headroom when flow does not follow. Shorter winds up under a
+# passing cloud; longer is slow to pass on a share that one site leaves unused.
 _IDLE_RISE_TIME = 30.0
 # Time constant of `full_level`. Shorter learns a cloud's high level, which is no use to fall back
 # to; longer keeps a level from before the load changed.
@@ -27,93 +32,153 @@ _FULL_LEVEL_MEMORY = 20.0
 # cut can show; longer prolongs the overload.
 _OVERLOAD_GRACE_TIME = 2.5
 
-# These are parts of a constraint's `scale_w`, which is usually its capacity.
+# These are parts of a limit's `scale_w`.
 
-# A constraint with less headroom than this counts as full. Narrower is lost in meter noise; wider
-# stops the ceiling's rise with capacity still unused.
-FULL_BAND = 0.03
+# What is handed out unanswered: the spike when a cloud clears or a meter fails. Less is lost in the
+# noise, so that only the slow rise is left.
+_PROBE = 0.12
 # The overload at which a level starts to fall back to `full_level`. Smaller trips on meter noise;
 # larger leaves more of a spike to the rule, which is slower.
-_OVERLOAD_DEADBAND = 0.02
+_OVERLOAD_DEADBAND = 0.025
 # The further overload at which that fall is complete. Smaller turns noise into deep cuts; larger
 # answers a real spike only in part.
 _OVERLOAD_SPAN = 0.035
+_MAX_IDLE_ROOM = 0.5  # the most headroom that the slow rise counts
+
+# These are in seconds.
+
+# How long the first level holds: the slowest inverters known, and the network. Less would take slow
+# sites for shaded ones, and give their share to the quick ones as well.
+_FIRST_HOLD_S = SLOWEST_SITE_S + 3.0
+# The time since a limit was last full at which the slow rise has its nominal speed. Less forgets
+# the sun behind a cloud.
+_IDLE_S = 120.0
+_MIN_IDLE_RISE_S = 210.0  # bounds `_IDLE_RISE_TIME`: a cloud is no shorter where sites are quick
+_CALM_S = 90.0  # after an overload; more is slow to pass on what a site then leaves unused
 
 # These are ratios.
 
-# The part of the headroom that the ceiling allows at once. At 1 a late reading overshoots; less
-# takes more rounds to fill a constraint.
+_MAX_IDLE_SPEED = 3.0  # of the nominal speed; less leaves a price in force for much of the night
+# Watts of rise in the base for each watt by which flow passes its recent peak. Less stalls when few
+# sites respond; more winds up as the sun returns.
+_FLOW_RISE_GAIN = 1.5
+# The part of the headroom that a probe hands out. More spikes when the sun returns.
 _HEADROOM_GAIN = 0.7
-# Watts of rise allowed for each watt by which flow passes its recent peak. 4 keeps the level rising
-# when a quarter of the installed weight responds. Less stalls there; more winds up as sun returns.
-_FLOW_RISE_GAIN = 4.0
+# The least part of `full_level` that one cut leaves. Less loses energy where loads are large.
+_LEAST_OF_FULL_LEVEL = 0.7
 # What is left of a level after each cut for a lasting overload. Smaller undershoots and loses
 # energy; larger takes more cuts to come down from a level that rose all night.
 _OVERLOAD_CUT = 0.8
 
 
 class Ceiling:
-    """The highest level that each constraint's rule may choose in this round."""
+    """The highest level that each limit's rule may choose in this round."""
 
-    def __init__(self, start: Floats, max_level: float, settle_rounds: int) -> None:
-        self.full_level = start  # the level at which each constraint has lately been just full
-        self._base = start  # the ceiling at no headroom
-        self._start, self._max_level, self._settle_rounds = start, max_level, settle_rounds
-        self._rounds = 0
-        self._filtered_headroom = np.zeros_like(start)
-        self._least_headroom = np.zeros_like(start)  # at the recent peak of flow
-        self._overloaded_rounds = np.zeros_like(start)
+    def __init__(self, start: Floats, round_s: float, *, is_first: bool) -> None:
+        self.full_level = self._base = start  # the first is where each has lately been just full
+        self.filtered_headroom_w = self._least_headroom_w = np.full(len(start), np.nan)
+        self._round_s, self._hold_s = round_s, _FIRST_HOLD_S if is_first else 0.0
+        self._since_overload_s = np.full(len(start), np.inf)
+        self._idle_s = np.full(len(start), _IDLE_S)
+        self._sighted_s = self._followed_rounds = self._overloaded_rounds = np.zeros(len(start))
 
-    def shift(self, level_change: Floats) -> None:
-        """Feed forward a change of capacity, given as watts over the installed weight."""
-        self.full_level = np.maximum(self.full_level + level_change, 0.0)
-        self._base = np.maximum(self._base + level_change, 0.0)
+    def shift(self, change_w: Floats, weight_ratio: Floats, now: PricingInputs) -> None:
+        """Feed forward a change of capacity, and the ratio of the last weight to the new one."""
+        change, base = change_w / now.weight_w, self._base * weight_ratio
+        self.full_level = np.maximum(self.full_level * weight_ratio + change, 0.0)
+        self._base = np.maximum(base + change, np.minimum(base, now.safe_level))
+        self.filtered_headroom_w = self.filtered_headroom_w + change_w
 
-    def update(
-        self, headroom: Floats, sent: SentLevels, weight: Floats, scale: Floats, safe: Floats
-    ) -> Floats:
-        """Return this round's ceiling. `safe` is the level that holds with all in full sun."""
-        blind = np.isnan(headroom)
-        headroom = np.where(blind, 0.0, headroom)
-        level = sent.rise_origin()
-        self._rounds += 1
-        if self._rounds <= self._settle_rounds + 1:
-            # Readings do not yet show the first price, and a rise on top of it could surge.
-            self._filtered_headroom = self._least_headroom = headroom
-            return np.minimum(self._start, self._max_level)
-        self._filtered_headroom = self._low_pass(
-            self._filtered_headroom, headroom, _HEADROOM_FILTER_TIME
+    def update(self, now: PricingInputs, feedback: Feedback, last: Floats) -> Floats:
+        """Return the ceiling on the levels after `last`. For a blind limit it means nothing."""
+        sighted, level, lag = ~np.isnan(now.headroom_w), feedback.level, feedback.lag
+        room = np.fmax(now.headroom_w, 0.0) / now.weight_w
+        first = sighted & (self._sighted_s == 0)
+        self._sighted_s = self._sighted_s + sighted * self._round_s
+        self._base = np.where(first, np.maximum(room, level), self._base)
+        self.full_level = np.where(first, self._base, self.full_level)
+        filtered_w = _low_pass(self.filtered_headroom_w, now.headroom_w, _FILTER_TIME * lag)
+        # A change beyond the noise is real, and passes at once.
+        most_w = now.headroom_w + feedback.noise / 2
+        self.filtered_headroom_w = np.fmax(np.fmin(filtered_w, most_w), most_w - feedback.noise)
+        # Readings do not yet show the first price, and a rise on top of it could surge.
+        holds = self._sighted_s <= np.maximum(self._hold_s, (lag + 1) * self._round_s)
+        followed = self._has_followed(now, feedback, holds)
+        self._move_base(now, feedback, followed, holds)
+        probed = self._base + np.minimum(_PROBE * now.scale_w / now.weight_w, _HEADROOM_GAIN * room)
+        # The probe shrinks with the headroom, but nothing moves until a rise could be answered.
+        is_rising = level > feedback.now.lowest
+        ceiling = np.where(is_rising, np.maximum(self._base, last), probed)
+        ceiling = np.where(followed, np.maximum(ceiling, 2 * level + room), ceiling)
+        return np.where(holds, self._base, np.minimum(ceiling, self._overload_cap(now, feedback)))
+
+    def _move_base(
+        self, now: PricingInputs, feedback: Feedback, followed: Flags, holds: Flags
+    ) -> None:
+        """Take the base up to a level that was followed, and along with one that is full."""
+        level, lag, band_w = feedback.level, feedback.lag, FULL_BAND * now.scale_w
+        full = (self.filtered_headroom_w < band_w) & ~holds
+        learned = _low_pass(self.full_level, level, _FULL_LEVEL_MEMORY * lag)
+        just_full = full & (self.filtered_headroom_w > -band_w)
+        self.full_level = np.maximum(np.where(just_full, learned, self.full_level), now.safe_level)
+        self._idle_s = np.where(full, 0.0, self._idle_s + self._round_s)
+        speed = np.minimum(self._idle_s / _IDLE_S, _MAX_IDLE_SPEED)
+        room_w = np.clip(np.nan_to_num(now.headroom_w), 0.0, _MAX_IDLE_ROOM * now.scale_w)
+        rounds = np.maximum(_IDLE_RISE_TIME * lag, _MIN_IDLE_RISE_S / self._round_s)
+        rise_w = speed * room_w / rounds + _FLOW_RISE_GAIN * self._above_peak_w(lag)
+        rise = np.where(followed, np.inf, rise_w / now.weight_w)
+        base = np.minimum(self._base + rise, np.maximum(self._base, level))
+        base = np.where(full, _low_pass(base, level, _FILTER_TIME * lag), base)
+        self._base = np.where(holds, self._base, np.maximum(base, now.safe_level))
+
+    def _above_peak_w(self, lag: Indices) -> Floats:
+        """Return how far flow has passed its recent peak, which shows an answer lost in noise."""
+        headroom_w = np.maximum(self.filtered_headroom_w, 0.0)
+        above_w = np.fmax(self._least_headroom_w - headroom_w, 0.0)
+        decayed_w = _low_pass(self._least_headroom_w, headroom_w, _PEAK_FLOW_MEMORY * lag)
+        self._least_headroom_w = np.fmin(decayed_w, headroom_w)
+        return np.asarray(above_w)
+
+    def _has_followed(self, now: PricingInputs, feedback: Feedback, holds: Flags) -> Flags:
+        """Return where flow has lately answered a rise, and nothing else has moved it since."""
+        has_risen = feedback.now.lowest > feedback.before.highest
+        answered = feedback.flow_change > feedback.noise + 1e-9 * now.scale_w
+        rounds = np.where(
+            has_risen, answered * _FOLLOWED_TIME * feedback.lag, self._followed_rounds - 1
         )
-        just_full = (np.abs(self._filtered_headroom) < FULL_BAND * scale) & ~blind
-        learned = self._low_pass(self.full_level, level, _FULL_LEVEL_MEMORY)
-        self.full_level = np.maximum(np.where(just_full, learned, self.full_level), safe)
-        self._base = np.clip(self._next_base(level, weight, scale), safe, None)
-        ceiling = self._base + _HEADROOM_GAIN * np.maximum(headroom, 0.0) / weight
-        ceiling = np.minimum(ceiling, self._overload_cap(headroom, sent.highest(), scale))
-        return np.minimum(ceiling, self._max_level)
+        disturbed = np.abs(feedback.unexplained(now.weight_w)) > 1e-6 * now.scale_w
+        # The answer to the first level keeps until the hold ends.
+        rounds = np.where(holds, np.maximum(rounds, self._followed_rounds), rounds)
+        self._followed_rounds = np.where((disturbed & ~holds) | np.isnan(now.headroom_w), 0, rounds)
+        # Soon after an overload, a noisy rise may be the late end of a swing.
+        is_over = self.filtered_headroom_w < -_OVERLOAD_DEADBAND * now.scale_w
+        self._since_overload_s = np.where(is_over, 0.0, self._since_overload_s + self._round_s)
+        is_calm = (self._since_overload_s > _CALM_S) | (feedback.noise == 0)
+        return np.asarray((self._followed_rounds > 0) & is_calm)
 
-    def _next_base(self, level: Floats, weight: Floats, scale: Floats) -> Floats:
-        """Raise the base quickly where flow sets new peaks; where it is full, track the level."""
-        headroom = np.maximum(self._filtered_headroom, 0.0)
-        above_peak = np.maximum(self._least_headroom - headroom, 0.0)
-        decayed = self._low_pass(self._least_headroom, headroom, _PEAK_FLOW_MEMORY)
-        self._least_headroom = np.minimum(decayed, headroom)
-        flow_rise = np.minimum(_FLOW_RISE_GAIN * above_peak / weight, level - self._base)
-        idle_rise = headroom / weight / (_IDLE_RISE_TIME * self._settle_rounds)
-        base = self._base + np.maximum(flow_rise, 0) + idle_rise
-        full = self._filtered_headroom < FULL_BAND * scale
-        tracking = self._low_pass(base, level, _HEADROOM_FILTER_TIME)
-        return np.minimum(np.where(full, tracking, base), self._max_level)
+    def _overload_cap(self, now: PricingInputs, feedback: Feedback) -> Floats:
+        """Cap an overloaded limit at `full_level`, and lower still if the overload lasts.
 
-    def _overload_cap(self, headroom: Floats, highest: Floats, scale: Floats) -> Floats:
-        """Cap an overloaded constraint at `full_level`, and lower still if the overload lasts."""
-        severity = np.clip((-headroom / scale - _OVERLOAD_DEADBAND) / _OVERLOAD_SPAN, 0.0, 1.0)
-        excess = np.maximum(highest - self.full_level, 0.0)
-        cap = np.where(severity > 0, highest - severity * excess, np.inf)
-        overloaded = self._filtered_headroom < -_OVERLOAD_DEADBAND * scale
+        A flow that is rising by itself counts with what it will add before a cut can act.
+        """
+        deadband_w = _OVERLOAD_DEADBAND * now.scale_w
+        rising_w = np.maximum(feedback.unexplained(now.weight_w), 0.0)
+        newest_w = now.headroom_w - rising_w + np.minimum(feedback.noise / 3, deadband_w)
+        over_w = np.nan_to_num(-np.minimum(newest_w, self.filtered_headroom_w)) - deadband_w
+        severity = np.clip(over_w / (_OVERLOAD_SPAN * now.scale_w), 0.0, 1.0)
+        highest = np.maximum(feedback.now.highest, 1e-9)
+        # `full_level` may date from a dimmer sun, so a large overload goes lower in proportion.
+        part = np.clip(1 - over_w / now.scale_w, _LEAST_OF_FULL_LEVEL, 1.0)
+        target = np.maximum(part * self.full_level, now.safe_level)
+        cap = highest * np.clip(target / highest, 1e-9, 1.0) ** severity
+        overloaded = self.filtered_headroom_w < -deadband_w
         self._overloaded_rounds = np.where(overloaded, self._overloaded_rounds + 1, 0)
-        lasting = self._overloaded_rounds > _OVERLOAD_GRACE_TIME * self._settle_rounds
-        return np.where(lasting & (severity > 0), np.minimum(cap, _OVERLOAD_CUT * highest), cap)
+        lasting = self._overloaded_rounds > _OVERLOAD_GRACE_TIME * feedback.lag
+        cap = np.where(
+            lasting & (now.headroom_w < -deadband_w), np.minimum(cap, _OVERLOAD_CUT * highest), cap
+        )
+        return np.where(severity > 0, cap, np.inf)
 
-    def _low_pass(self, value: Floats, target: Floats, settling_times: float) -> Floats:
-        return value + (target - value) * min(1 / (settling_times * self._settle_rounds), 1.0)
+
+def _low_pass(value: Floats, target: Floats, rounds: ArrayLike) -> Floats:
+    return np.asarray(value + (target - value) / np.maximum(rounds, 1.0))

@@ -1,49 +1,40 @@
-"""Each constraint's flow and capacity, from meters and reports. NaN is unknown."""
+"""Each limit's flow and capacity in watts, from meters and reports. NaN is unknown."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from drivers.errors import FairsunError
-from drivers.hal import Finding, Meter, MeterReading
-from firmware.checks.signal import RAISE_MAX_W, Rating, Signal
-from firmware.grid.coordinator.layout import Layout
+from drivers.hal import Finding, Meter
+from firmware.grid.coordinator.caps import Caps
+from firmware.grid.coordinator.layout import ALL_PHASES, Layout
+from firmware.grid.coordinator.meters import ConstraintMeters
 from firmware.grid.coordinator.reports import Reported
 from firmware.grid.coordinator.settings import GridSettings
-from firmware.grid.tree import Floats
+from firmware.grid.coordinator.voltage import Voltmeters
+from firmware.grid.tree import Flags, Floats
 
-# A meter with no `max_w` is taken to carry this many times its constraint's capacity or the solar
-# below it, and at least these watts out and in: a capacity for export says little about the load.
-_OVERLOAD, _LEAST_EXPORT_W, _LEAST_IMPORT_W = 3.0, 1e5, 1e6
+# Volts become watts as if a phase's sites, all at their ratings, raised it by this part of `max_v`.
+# That sets the size of the margin and the bands: 1 % is 0.4 V.
+VOLTAGE_RISE = 0.16
+# What a limit's sites share while it is blind, unless `fallback_w` says: this part of its capacity,
+# or for a voltage this part of their ratings.
+_FALLBACK, _VOLTAGE_FALLBACK = 0.5, 0.25
 
 
 class Readings(NamedTuple):
-    export_w: Floats
+    flow_w: Floats  # in the direction that is limited
     capacity_w: Floats
     age_s: Floats
+    is_new: Flags  # the reading is not the last round's
     fallback_w: Floats  # what its sites may share while it is blind, with no fresh reading
-
-
-class ExpectedSolar:
-    """A running mean of the solar on offer, which stands in for a forecast.
-
-    A cap that follows it is smoother than the sun (energy fairness, section 4.2).
-    """
-
-    def __init__(self, average_s: float) -> None:
-        self._average_s = average_s
-        self._mean_w = self._span_s = 0.0
-
-    def update(self, offered_w: float, step_s: float) -> float:
-        self._span_s = max(min(self._span_s + step_s, self._average_s), step_s)
-        self._mean_w += (offered_w - self._mean_w) * step_s / self._span_s
-        return self._mean_w
+    value: Floats  # `flow_w` in the limit's own unit
+    metered_w: Floats  # `flow_w`, also where the meter is doubted
+    has_paused: Flags
 
 
 class Gauges:
-    """Reads every constraint once a round (rate control, Algorithm 1)."""
+    """Reads every limit once a round (rate control, Algorithm 1)."""
 
     def __init__(
         self,
@@ -52,134 +43,77 @@ class Gauges:
         sensors: Mapping[str, Sequence[Meter]],
         references: Mapping[str, Meter],
     ) -> None:
-        self._settings, self._tree = settings, layout.tree
-        tree, constraints = layout.tree, settings.constraint
-        self.fixed_w = np.array([each.capacity_w for each in constraints], dtype=np.float64)
-        self._meters = [meter for meters in sensors.values() for meter in meters]
-        nodes = [tree.index(name) for name, meters in sensors.items() for _ in meters]
-        self._nodes = np.array(nodes, dtype=np.intp)
-        self._signals = [
-            _signal(settings, tree.index(name), layout, meter, place)
-            for name, meters in sensors.items()
-            for place, meter in enumerate(meters)
-        ]
-        self._metered = np.bincount(self._nodes, minlength=len(tree)) > 0
-        self._references = {
-            tree.index(name): (meter, _signal(settings, tree.index(name), layout, meter, None))
-            for name, meter in references.items()
-        }
-        self._caps = {
-            node: ExpectedSolar(settings.expected_solar_s)
-            for node in np.flatnonzero(np.isnan(self.fixed_w)).tolist()
-        }
-        # Children's meters stand in for a constraint's own only if they see all that lies below.
-        self._summed = ~self._metered & (tree.children_sum(np.ones(len(tree))) > 0)
-        self._summed[layout.served] = False
-        self._rated_w = layout.rated_w
-        self._set_fallback_w = np.array([each.fallback_w for each in constraints], dtype=np.float64)
-        best_age_s = np.where(self._metered, 0.0, np.inf)
-        self._sum_children(np.zeros(len(tree)), best_age_s)
-        self.sensed = np.isfinite(best_age_s)
-        self.needs_reports = False
-        for node in self._caps:
-            demand = constraints[node].demand_fraction is not None
-            if demand and not self.sensed[node]:
-                raise FairsunError(
-                    f"Constraint `{tree.ids[node]}` has `demand_fraction`, so it needs a `meter`."
-                )
-            self.needs_reports |= not (demand and node in self._references)
-            self.sensed[node] = True
+        self._settings, self._layout = settings, layout
+        self.meters = meters = ConstraintMeters(settings, layout, sensors)
+        self._caps = Caps(settings, layout, references, meters.is_sensed)
+        self._voltmeters = Voltmeters(settings, layout) if layout.is_voltage.any() else None
+        self.needs_reports = self._caps.needs_reports
+        self.fixed = np.array([each.value for each in layout.limits], dtype=np.float64)
+        self._read_s = np.full(len(self.fixed), -np.inf)
+        self._is_cap = np.isnan(self.fixed)
+        self._is_total = np.array([each.is_total_export for each in layout.limits], dtype=bool)
+        self._is_apparent = np.array([each.unit == "VA" for each in layout.limits], dtype=bool)
+        self.is_metered = meters.is_metered[layout.nodes] & ~layout.is_voltage & ~self._is_cap
+        self.is_sensed = self.is_metered | layout.is_voltage | self._is_cap
+        self.is_sensed |= meters.is_sensed[layout.nodes] & self._is_total
+        given_w = np.array([each.fallback_w for each in settings.constraint], dtype=np.float64)
+        given_w = given_w[layout.nodes]
+        self._given_fallback_w = np.where(layout.is_import, np.nan, given_w)
+        self._given_fallback_w[layout.phases != ALL_PHASES] /= 3
 
-    def read(self, now_s: float, reported: Reported) -> Readings:
-        for meter, signal in zip(self._meters, self._signals, strict=True):
-            signal.update(now_s, self._settings.round_s, meter.read())
-        readings = [signal.believed for signal in self._signals]
-        power_w = np.array([each.power_w if each else math.nan for each in readings])
-        ages_s = now_s - np.array([each.at_s if each else -math.inf for each in readings])
-        age_s = np.where(self._metered, 0.0, np.inf)
-        np.maximum.at(age_s, self._nodes, ages_s)
-        export_w = -np.bincount(self._nodes, power_w, len(self._tree)).astype(np.float64)
-        self._sum_children(export_w, age_s)
-        capacity_w = self.fixed_w.copy()
-        for node in self._caps:
-            sensed = (float(export_w[node]), float(age_s[node]))
-            export_w[node], capacity_w[node], age_s[node] = self._cap(node, sensed, reported, now_s)
-        known = (age_s <= self._settings.sensor_timeout_s) & np.isfinite(export_w + capacity_w)
-        blind_w = self._fallback_w(np.nan_to_num(capacity_w))
-        return Readings(np.where(known, export_w, np.nan), capacity_w, age_s, blind_w)
+    def read(self, now_s: float, reported: Reported, doubted: Collection[int]) -> Readings:
+        """`doubted` are the constraints whose meters are not to be believed."""
+        layout, nodes, capacity_w = self._layout, self._layout.nodes, self.fixed.copy()
+        blind_w = np.full(len(layout.tree), np.nan)
+        blind_w[nodes[self._is_total]] = self._fallback_w(capacity_w)[self._is_total]
+        flows = self.meters.read(now_s, np.fmin(blind_w, layout.rated_w), doubted)
+        flow_w = flows.export_w[nodes, layout.phases] * np.where(layout.is_import, -1, 1)
+        is_detail = self._is_apparent | (layout.phases != ALL_PHASES)
+        age_s = np.where(is_detail, flows.details_age_s[nodes], flows.age_s[nodes])
+        age_s[~self.is_sensed] = np.inf
+        value = flow_w.copy()
+        if (rows := self._is_apparent).any():
+            apparent_va = flows.apparent_va[nodes[rows]]
+            value[rows] = np.copysign(apparent_va, flow_w[rows])
+            flow_w[rows] += _reactive_share_w(flow_w[rows], apparent_va, capacity_w[rows])
+        for row in np.flatnonzero(self._is_cap).tolist():
+            sensed = (float(flow_w[row]), float(age_s[row]))
+            flow_w[row], capacity_w[row], age_s[row] = self._caps.read(
+                int(nodes[row]), sensed, reported, now_s
+            )
+            value[row] = flow_w[row]
+        if self._voltmeters:
+            rows = layout.is_voltage
+            value[rows], age_s[rows] = self._voltmeters.read(reported)
+            capacity_w[rows] = layout.limit_rated_w[rows]
+            over = (value[rows] / self.fixed[rows] - 1) / VOLTAGE_RISE
+            flow_w[rows] = capacity_w[rows] * (1 + over)
+        fresh = (age_s <= self._settings.sensor_timeout_s) & np.isfinite(flow_w + capacity_w)
+        believed = fresh & ~(self.is_metered & np.isin(nodes, list(doubted)))
+        last_read_s, self._read_s = self._read_s, now_s - age_s
+        return Readings(
+            flow_w=np.where(believed, flow_w, np.nan),
+            capacity_w=capacity_w,
+            age_s=age_s,
+            is_new=self._read_s > last_read_s + 1e-6,
+            fallback_w=self._fallback_w(np.nan_to_num(capacity_w)),
+            value=np.where(believed, value, np.nan),
+            metered_w=np.where(fresh, flow_w, np.nan),
+            has_paused=flows.has_paused[nodes],
+        )
 
     def findings(self) -> Iterator[Finding]:
-        signals = [*self._signals, *(signal for _, signal in self._references.values())]
-        return filter(None, (each.finding("Check it, and restart it.") for each in signals))
+        signals = [*self.meters.signals, *self._caps.signals]
+        yield from filter(None, (each.finding("Check it, and restart it.") for each in signals))
+        if self._voltmeters:
+            yield from self._voltmeters.findings()
 
     def _fallback_w(self, capacity_w: Floats) -> Floats:
-        return np.where(np.isnan(self._set_fallback_w), capacity_w / 2, self._set_fallback_w)
-
-    def _sum_children(self, export_w: Floats, age_s: Floats) -> None:
-        """Fill in constraints without a meter. A blind child counts as exporting all it may."""
-        most_w = np.fmin(self._fallback_w(self.fixed_w), self._rated_w)
-        export_w[self._summed] = 0.0
-        for layer in reversed(self._tree.layers[1:]):
-            children = layer[self._summed[self._tree.parent[layer]]]
-            parents = self._tree.parent[children]
-            fresh = age_s[children] <= self._settings.sensor_timeout_s
-            np.add.at(export_w, parents, np.where(fresh, export_w[children], most_w[children]))
-            age_s[parents[fresh]] = 0.0
-            np.maximum.at(age_s, parents[fresh], age_s[children[fresh]])
-
-    def _cap(
-        self, node: int, sensed: tuple[float, float], reported: Reported, now_s: float
-    ) -> tuple[float, float, float]:
-        """Return the sites' total export, the cap on it, and the age of the oldest input.
-
-        The cap is a fraction of demand (energy fairness, Algorithm 4; rate control, eq. 3) or of
-        expected solar (energy fairness, Algorithm 5).
-        """
-        constraint = self._settings.constraint[node]
-        flow_w, flow_age_s = sensed
-        export_w, offered_w, report_age_s = self._sites_below(node, reported)
-        reference_w, reference_age_s = None, 0.0
-        if node in self._references:
-            meter, signal = self._references[node]
-            signal.is_pause_expected = constraint.demand_fraction is None  # as a forecast may
-            signal.update(now_s, self._settings.round_s, meter.read())
-            reading = signal.believed
-            reference_w = reading.power_w if reading else math.nan
-            reference_age_s = now_s - reading.at_s if reading else math.inf
-        if constraint.demand_fraction is None:
-            if reference_w is None and report_age_s <= self._settings.sensor_timeout_s:
-                reference_w = self._caps[node].update(offered_w, self._settings.round_s)
-            fraction, age_s = constraint.solar_fraction, max(report_age_s, reference_age_s)
-        elif reference_w is None:
-            reference_w = export_w - flow_w
-            fraction, age_s = constraint.demand_fraction, max(report_age_s, flow_age_s)
-        else:
-            export_w = flow_w + reference_w
-            fraction, age_s = constraint.demand_fraction, max(reference_age_s, flow_age_s)
-        if fraction is None or reference_w is None:
-            return export_w, math.nan, age_s
-        return export_w, fraction * max(reference_w, 0.0), age_s
-
-    def _sites_below(self, node: int, reported: Reported) -> tuple[float, float, float]:
-        """Return the export and offers of the sites below, and the newest report's age.
-
-        A site that falls silent is taken to export as before, and to offer nothing.
-        """
-        marks = np.zeros(len(self._tree))
-        marks[node] = 1
-        below = self._tree.summed(marks)[reported.nodes] > 0
-        fresh = below & (reported.age_s <= self._settings.sensor_timeout_s)
-        newest_s = reported.age_s[below].min(initial=math.inf)
-        return reported.export_w[below].sum(), reported.offered_w[fresh].sum(), newest_s
+        default_w = capacity_w * np.where(self._layout.is_voltage, _VOLTAGE_FALLBACK, _FALLBACK)
+        return np.where(np.isnan(self._given_fallback_w), default_w, self._given_fallback_w)
 
 
-def _signal(
-    settings: GridSettings, node: int, layout: Layout, meter: Meter, place: int | None
-) -> Signal[MeterReading]:
-    """`place` is the meter's among its constraint's, or None for a cap's reference."""
-    constraint = settings.constraint[node]
-    size_w = _OVERLOAD * max(constraint.capacity_w or 0.0, float(layout.rated_w[node]))
-    guess = Rating(-max(size_w, _LEAST_EXPORT_W), max(size_w, _LEAST_IMPORT_W), is_guess=True)
-    given = constraint.reference if place is None else dict(enumerate(constraint.meter)).get(place)
-    max_w = given.max_w if given else None
-    return Signal(meter.name, guess.unless_given(max_w), settings.sensor_timeout_s, RAISE_MAX_W)
+def _reactive_share_w(power_w: Floats, apparent_va: Floats, capacity_va: Floats) -> Floats:
+    """Return the watts of a rating that the present reactive power leaves unusable."""
+    # Noise may put the apparent power below the active. Dropping only that would bias the mean.
+    return capacity_va - np.sqrt(np.maximum(capacity_va**2 - apparent_va**2 + power_w**2, 0.0))

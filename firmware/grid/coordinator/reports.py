@@ -1,5 +1,6 @@
 """The sites' newest reports, which caps and energy fairness need."""
 
+import math
 import threading
 from collections import Counter
 from typing import NamedTuple
@@ -15,6 +16,15 @@ from firmware.grid.tree import Floats, Indices, Tree
 # How long a silent site still counts. Less drops it from the fair fraction in a short outage; more
 # keeps a site that has left.
 FORGET_S = 3600.0
+# The longest time between reports that are asked for, which energy fairness always has. Less loads
+# the broker; more leaves the installed weight out of date.
+SLOW_REPORT_S = 5.0
+_REPORTS_PER_S = 500
+
+
+def report_period_s(sites: float) -> float:
+    """Return how often this many sites may report without flooding the coordinator."""
+    return min(max(sites / _REPORTS_PER_S, 1.0), SLOW_REPORT_S)
 
 
 class Reported(NamedTuple):
@@ -22,12 +32,19 @@ class Reported(NamedTuple):
 
     names: list[str]
     nodes: Indices
+    phases: Indices  # 0 for a three-phase site
+    volts: Floats  # on L1, L2 and L3; NaN where it gives none
     age_s: Floats
     rated_w: Floats
     weight: Floats
     utility_weight_w: Floats
     offered_w: Floats
     export_w: Floats
+    import_w: Floats
+    pending_export_w: Floats
+    pending_import_w: Floats
+    held_by_voltage: Floats  # 1 or 0
+    hidden_w: Floats
     offered_wh: Floats
     exported_wh: Floats
 
@@ -36,7 +53,7 @@ class Reported(NamedTuple):
         return EnergyTotals(self.weight, self.offered_wh, self.exported_wh)
 
 
-_COPIED = Reported._fields[3:]
+_COPIED = Reported._fields[5:]
 
 
 class ReportTable:
@@ -49,15 +66,16 @@ class ReportTable:
         self._senders: dict[str, tuple[int, str, Freshness]] = {}  # row, run, its order
         self._names: list[str] = []
         # Room for sites that the grid file does not know of yet, but not without end.
-        self._table = np.zeros((2 * sites + 100, 2 + len(_COPIED)))
+        self._table = np.zeros((2 * sites + 100, 6 + len(_COPIED)))
         bus.subscribe(ALL_REPORTS, self._receive)
 
     def read(self, now_s: float) -> Reported:
         with self._lock:
             rows = np.flatnonzero(self._table[: len(self._names), 1] > now_s - FORGET_S)
-            nodes, sent_s, *columns = self._table[rows].T
+            table = self._table[rows].T
             names = [self._names[row] for row in rows.tolist()]
-        return Reported(names, nodes.astype(np.intp), now_s - sent_s, *columns)
+        nodes, phases = table[[0, 2]].astype(np.intp)
+        return Reported(names, nodes, phases, table[3:6].T, now_s - table[1], *table[6:])
 
     def _receive(self, raw: Message) -> None:
         if (report := self._reader.read(raw)) is None:
@@ -84,7 +102,8 @@ class ReportTable:
         if age_s >= MAX_LIFETIME_S:
             return "expired"
         node = self._tree.index(report.constraint)
-        self._table[row] = (node, now_s - age_s, *(getattr(report, name) for name in _COPIED))
+        copied = (getattr(report, name) for name in _COPIED)
+        self._table[row] = (node, now_s - age_s, report.phase or 0, *_volts(report), *copied)
         return None
 
     def _new_row(self, site: str, now_s: float) -> int | None:
@@ -97,3 +116,11 @@ class ReportTable:
         del self._senders[self._names[row]]
         self._names[row] = site
         return row
+
+
+def _volts(report: Report) -> list[float]:
+    """Return a site's volts by the street's phases. Only a set of three says which is which."""
+    if len(report.volts) == 3:
+        return [volts or math.nan for volts in report.volts]
+    highest_v = max(report.volts, default=0.0) or math.nan
+    return [highest_v if report.phase in (None, phase) else math.nan for phase in (1, 2, 3)]

@@ -6,7 +6,7 @@ from msgspec import Meta
 
 from drivers.meters.settings import MeterSettings
 from drivers.settings import Settings
-from firmware.grid.settings import FAIRNESS_GAINS, MAX_WEIGHT, MIN_WEIGHT, Name
+from firmware.grid.settings import FAIRNESS_GAINS, MAX_WEIGHT, MIN_WEIGHT, Name, Phase
 
 RuleName = Literal["level", "adagrad", "fixed"]
 Fairness = Literal["instant", "equal", "fast", "slow", "price"]
@@ -31,6 +31,23 @@ class ConstraintSettings(Settings, frozen=True, kw_only=True):
         Fraction | None,
         Meta(description="In place of `capacity_w`: cap it at this part of expected solar."),
     ] = None
+    capacity_va: Annotated[
+        Watts | None, Meta(description="The most apparent power while it exports.")
+    ] = None
+    phase_capacity_w: Annotated[
+        Watts | None, Meta(description="The most that may flow out on any one phase.")
+    ] = None
+    import_w: Annotated[Watts | None, Meta(description="The most that may flow in.")] = None
+    import_va: Annotated[
+        Watts | None, Meta(description="The most apparent power while it imports.")
+    ] = None
+    phase_import_w: Annotated[
+        Watts | None, Meta(description="The most that may flow in on any one phase.")
+    ] = None
+    max_v: Annotated[
+        Annotated[float, Meta(ge=100, le=500)] | None,
+        Meta(description="The highest voltage to neutral at any site below it, such as 253."),
+    ] = None
     meter: Annotated[
         tuple[MeterSettings, ...],
         Meta(description="Meters that sum to its flow; without any, its children's are summed."),
@@ -46,18 +63,39 @@ class ConstraintSettings(Settings, frozen=True, kw_only=True):
     installed_w: Annotated[
         Watts, Meta(description="The rating of the arrays on it, where no [[site]] lists them.")
     ] = 0.0
+    uncontrolled_w: Annotated[
+        Watts, Meta(description="The rating of the solar on it that follows no price.")
+    ] = 0.0
     arrays: Annotated[
         int, Meta(ge=0, le=1_000_000, description="How many arrays make up `installed_w`.")
     ] = 0
 
     def __post_init__(self) -> None:
         caps = (self.capacity_w, self.demand_fraction, self.solar_fraction)
-        if sum(cap is not None for cap in caps) != 1:
+        others = (self.capacity_va, self.phase_capacity_w, self.max_v, *self.import_limits)
+        given = sum(cap is not None for cap in caps)
+        if given > 1 or (given == 0 and all(limit is None for limit in others)):
             raise ValueError(
-                f"give `{self.id}` one of `capacity_w`, `demand_fraction` and `solar_fraction`."
+                f"give `{self.id}` one of `capacity_w`, `demand_fraction` and `solar_fraction`"
+                + ("." if given else ", or another limit such as `max_v`.")
             )
-        if self.reference and self.capacity_w is not None:
+        if self.reference and not self.is_cap:
             raise ValueError("`reference` goes with `demand_fraction` or `solar_fraction`.")
+
+    @property
+    def is_cap(self) -> bool:
+        """Whether its capacity follows demand or sun."""
+        return self.demand_fraction is not None or self.solar_fraction is not None
+
+    @property
+    def needs_phases(self) -> bool:
+        """Whether its meters must give each phase's power, or the apparent power."""
+        limits = (self.capacity_va, self.phase_capacity_w, self.import_va, self.phase_import_w)
+        return any(limit is not None for limit in limits)
+
+    @property
+    def import_limits(self) -> tuple[float | None, ...]:
+        return self.import_w, self.import_va, self.phase_import_w
 
 
 class SiteEntry(Settings, frozen=True, kw_only=True):
@@ -68,6 +106,7 @@ class SiteEntry(Settings, frozen=True, kw_only=True):
         float,
         Meta(ge=MIN_WEIGHT, le=MAX_WEIGHT, description="The `weight` in the site's own file."),
     ] = 1.0
+    phase: Annotated[Phase | None, Meta(description="The `phase` in the site's own file.")] = None
 
 
 class GridSettings(Settings, frozen=True, kw_only=True):
@@ -93,7 +132,8 @@ class GridSettings(Settings, frozen=True, kw_only=True):
     ] = FAIRNESS_GAINS["price"]
     round_s: Annotated[float, Meta(ge=1, le=5, description="The time between prices.")] = 1.0
     response_s: Annotated[
-        float, Meta(ge=0, le=120, description="How long the slowest site takes to act on a price.")
+        float,
+        Meta(ge=0, le=120, description="A first guess at the slowest site's delay; it is learned."),
     ] = 3.0
     margin: Annotated[
         float, Meta(ge=0, le=0.5, description="The part of each capacity kept free for noise.")

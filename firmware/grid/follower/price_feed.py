@@ -15,7 +15,6 @@ _RUNS_KEPT = 16
 
 class ReceivedPrice(NamedTuple):
     message: Price
-    price: float  # summed over the path
     sent_s: float  # on our clock
     expires_s: float
     trusted: bool  # a run's first message may be a replay, so it may only lower the export
@@ -60,9 +59,7 @@ class PriceFeed:
         if age_s >= lifetime_s:
             return "expired"
         sent_s = now_s - age_s
-        received = ReceivedPrice(
-            message, price, sent_s, sent_s + lifetime_s, trusted=known is not None
-        )
+        received = ReceivedPrice(message, sent_s, sent_s + lifetime_s, trusted=known is not None)
         self._runs.pop(message.run, None)
         self._runs[message.run] = (freshness, received)
         return None

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from firmware.grid.coordinator.gauges import ExpectedSolar
+from firmware.grid.coordinator.caps import ExpectedSolar
 from firmware.grid.fairness import CENTRAL_METHODS, EnergyTotals, proportional_rates
 from firmware.grid.follower.gossip import GroupEstimate, PushSum, epoch_ticks, link_offsets
 from firmware.grid.response import catch_up_factor, ramped_gain

@@ -14,7 +14,8 @@ import numpy as np
 from msgspec import Struct
 
 from firmware.grid.central import CentralSolver
-from firmware.grid.coordinator.rules import LOWEST_LEVEL, NO_LIMIT, Sensing, make_rule
+from firmware.grid.coordinator.history import History
+from firmware.grid.coordinator.rules import LOWEST_LEVEL, NO_LIMIT, make_rule
 from firmware.grid.coordinator.settings import RuleName
 from firmware.grid.response import STOP_PRICE, rate_w
 from firmware.grid.tree import Floats
@@ -70,12 +71,12 @@ def run_case(
         make_rule,
         rule_name,
         tree,
-        Sensing(),
         full_output_level=full_output_level(case),
         step_gain=step_gain,
     )
     rule = new_rule()
     installed, no_ceiling = tree.totals(nodes, weights), np.full(len(tree), NO_LIMIT)
+    history, lag, no_noise = History(rule.levels), np.ones(len(tree), np.intp), np.zeros(len(tree))
     for step in case.steps:
         best_kw = solver.rates(*step)
         errors = []
@@ -87,7 +88,10 @@ def run_case(
             rates_kw = np.minimum(step.available_kw, allowed_kw)
             errors.append(worst_error(rates_kw, best_kw))
             if done < rounds:
-                rule.update(step.capacity_kw - tree.totals(nodes, rates_kw), installed, no_ceiling)
+                headroom_kw = step.capacity_kw - tree.totals(nodes, rates_kw)
+                history.headroom.add(headroom_kw)
+                rule.update(headroom_kw, installed, no_ceiling, history.feedback(lag, no_noise))
+                history.levels.add(rule.levels)
         # The rates reported come from published prices, through each array's own response.
         prices = tree.summed(tree.prices(np.maximum(levels, LOWEST_LEVEL)))[nodes]
         responses = map(rate_w, weights.tolist(), prices.tolist(), step.available_kw.tolist())

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import Struct, structs
 
 from firmware.grid.central import CentralSolver
-from firmware.grid.coordinator.pricing import scale_w
+from firmware.grid.coordinator.inputs import scale_w
 from firmware.grid.coordinator.settings import ConstraintSettings, GridSettings, SiteEntry
 from firmware.grid.tree import Floats, Indices, Tree
 from hal_sim.studies.grid.case import Case

@@ -80,3 +80,14 @@ def test_a_bad_grid_gives_one_message_that_names_the_cause(tmp_path, text, tree,
     result = fairsun("coordinate", path, "--check")
     assert result.exit_code == 1
     assert named in result.stderr
+
+
+def test_tables_give_phases_and_the_other_limits_and_the_check_shows_them(tmp_path):
+    tree = b"id,capacity_kw,phase_capacity_kw,import_kw,max_v\nT1,100,35,80,253\nT2,50,,,\n"
+    sites = b"name,constraint,rated_kw,phase\na,T1,5,L2\nb,T1,5,c\nc,T1,5,1\nd,T2,9,\n"
+    path = write(tmp_path, f'{HEAD}{TABLE}sites = "sites.csv"\n', tree=tree, sites=sites)
+    assert [site.phase for site in load_grid(path).site] == [2, 3, 1, None]
+    first, second = fairsun_json("coordinate", path, "--check")["constraints"]
+    assert (first["phase_capacity_w"], first["import_w"], first["max_v"]) == (35_000, 80_000, 253)
+    assert second["max_v"] is None
+    assert "253.0 V" in fairsun("coordinate", path, "--check").stdout

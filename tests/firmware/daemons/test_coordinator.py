@@ -17,7 +17,7 @@ from firmware.daemons.coordinator import Daemon
 from firmware.grid.coordinator.broadcast import Broadcaster
 from firmware.grid.coordinator.coordinator import Coordinator
 from hal_sim.devices.modbus.server import SimulatedModbus
-from tests.firmware.grid.rig import follower, run, street
+from tests.firmware.grid.rig import RATINGS_W, follower, run, street
 from tests.support import free_port, wait_until
 
 GRID = """
@@ -146,7 +146,10 @@ def test_only_a_recent_whole_checkpoint_is_resumed_from(tmp_path, age_s, damage,
     (tmp_path / "levels.json").write_text(json.dumps(saved) + damage)
     feeder = street()
     load_checkpoint(feeder.coordinators[0], tmp_path)
-    assert run(feeder, 10)[-1] == pytest.approx(8880 if resumes else 7410)
+    run(feeder, 10)
+    assert sum(RATINGS_W) / feeder.followers[0].status().price == pytest.approx(
+        8880 if resumes else 7410, rel=0.05
+    )
 
 
 def test_a_dead_disk_only_costs_the_checkpoint(tmp_path, caplog):

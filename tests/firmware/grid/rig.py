@@ -48,7 +48,7 @@ def follower(bus, clock, name="a", zone=UTC, **settings):
 
 
 def price(number, prices=(2.0,), **changes):
-    """A version 1 price, as a coordinator sends it `number` seconds into its run."""
+    """A price as sent `number` seconds into a run, with room to start at once."""
     message = {
         "v": 1,
         "run": "r1",
@@ -58,5 +58,6 @@ def price(number, prices=(2.0,), **changes):
         "constraint": "T1",
         "path": ["feeder F1", "transformer T1"][-len(prices) :],
         "prices": prices,
+        "ramp": 1000,
     }
     return json.dumps(message | changes).encode()

@@ -26,18 +26,13 @@ const STATES = {
 export const nameOf = (constraint) => `${constraint.kind} ${constraint.id}`;
 const isFull = ({ state }) => state === "binding" || state === "over";
 
-/** A constraint that lists no limits has just one, on its export. */
-function limitsOf({ limits, export_w: value, capacity_w: limit, state }) {
-  return limits.length ? limits : [{ quantity: "export", unit: "W", value, limit, state }];
-}
-
 function loadOf({ unit, value, limit }) {
   const part = ratio(value, limit);
   return unit === "V" && part !== null ? 1 - (1 - part) / VOLTAGE_SPAN : part;
 }
 
 export function fullest(constraints) {
-  const load = (constraint) => Math.max(...limitsOf(constraint).map((each) => loadOf(each) ?? 0));
+  const load = (constraint) => Math.max(...constraint.limits.map((each) => loadOf(each) ?? 0));
   return constraints.reduce((a, b) => (load(b) > load(a) ? b : a));
 }
 
@@ -66,7 +61,7 @@ function sentence(constraint, limit) {
 
 /** For each direction of flow, the limit that leaves the sites least. */
 function deciding(constraint) {
-  const holding = limitsOf(constraint).filter(
+  const holding = constraint.limits.filter(
     (each) => each.state !== "slack" || each.share != null,
   );
   const order = (a, b) =>
@@ -115,7 +110,7 @@ function constraintRow(constraint) {
     chip: STATES[constraint.state],
     words: sentences.join(" ") || "It holds nobody back.",
     note: ageS > OLD_READING_S && `Last measured ${duration(ageS)} ago.`,
-    gauges: limitsOf(constraint).map(limitGauge),
+    gauges: constraint.limits.map(limitGauge),
   });
 }
 

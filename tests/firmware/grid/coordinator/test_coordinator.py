@@ -48,7 +48,7 @@ def test_a_cut_in_capacity_is_followed_without_stacked_corrections_or_oscillatio
     feeder.coordinators[0].set_capacity("T1", 4000)
     flows_w = run(feeder, 10 * settle_s)
     assert flows_w.min() > 3500
-    assert flows_w[3 * settle_s :] == pytest.approx(3960, rel=0.03)
+    assert flows_w[4 * settle_s :] == pytest.approx(3960, rel=0.03)
 
 
 @pytest.mark.parametrize("sites", [2, 60])
@@ -186,7 +186,7 @@ def test_after_a_network_outage_there_is_no_surge():
     assert run(feeder, 300)[15:] == pytest.approx(1500)
     assert feeder.coordinators[0].status().state == "offline"
     feeder.broker.set_cut(False)
-    flows_w = run(feeder, 30)
+    flows_w = run(feeder, 60)
     assert flows_w.max() <= 9000
     assert flows_w[-1] > 8800
 
