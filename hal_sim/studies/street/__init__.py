@@ -1,0 +1,1 @@
+"""The coordinator and its sites, judged by an unbalanced power flow."""
