@@ -1,5 +1,6 @@
 """`fairsun coordinate`: the grid's daemon."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,7 @@ _OTHER_LIMITS = {  # with the size of the unit that each is shown in
     "phase_import_w": (1000, "kW in a phase"),
     "max_v": (1, "V"),
 }
+_LINE_TO_LINE_V = 380.0  # the lowest usual voltage between phases where homes have 220 V or more
 
 
 @click.command("coordinate")
@@ -49,6 +51,9 @@ def _show(path: Path, as_json: bool) -> None:
 
     config = Wiring(load_grid(path)).config
     rows = list(zip(config.constraint, Layout(config).rated_w.tolist(), strict=True))
+    for each, rated_w in rows:
+        for doubt in _doubts(each, rated_w):
+            click.echo(f"Warning: `{each.id}` {doubt}", err=True)
     if as_json:
         keys = (
             "id",
@@ -78,6 +83,16 @@ def _show(path: Path, as_json: bool) -> None:
         for each, w in rows
     ]
     print_table(config.name, ["Constraint", "Kind", "Parent", "Limits", "Solar", "Meters"], cells)
+
+
+def _doubts(constraint: "ConstraintSettings", rated_w: float) -> Iterator[str]:
+    """Yield what is valid, but cannot hold the limit that was meant."""
+    if not constraint.meter and (constraint.needs_phases or constraint.import_w is not None):
+        yield "needs a `meter` of its own to hold phases, kVA or import. Its fallback will apply."
+    if constraint.max_v is not None and not rated_w:
+        yield "has no site below it, so nothing watches its `max_v`."
+    if (constraint.max_v or 0.0) >= _LINE_TO_LINE_V:
+        yield "has a `max_v` that looks like volts between phases. Give it to neutral, such as 253."
 
 
 def _limits(constraint: "ConstraintSettings") -> str:

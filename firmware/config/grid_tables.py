@@ -23,6 +23,8 @@ _ALIASES = {
     "rating_kva": "capacity_kw",
     "kva": "capacity_kw",
     "customers": "homes",
+    "v_max": "max_v",
+    "max_voltage": "max_v",
 }
 _PHASES: dict[str, int | None] = {"": None, "ABC": None, "123": None, "L1L2L3": None}
 _PHASES |= {name: n for n, letter in enumerate("ABC", 1) for name in (letter, f"{n}", f"L{n}")}
@@ -31,8 +33,12 @@ _OTHER_LIMITS = {
     "capacity_kva": ("capacity_va", 1000),
     "phase_capacity_kw": ("phase_capacity_w", 1000),
     "import_kw": ("import_w", 1000),
+    "import_kva": ("import_va", 1000),
+    "phase_import_kw": ("phase_import_w", 1000),
     "max_v": ("max_v", 1),
 }
+# Other columns are ignored, so one that is headed as in the grid file must not be among them.
+_OTHER_LIMITS |= {setting: (setting, 1) for setting, _ in _OTHER_LIMITS.values()}
 
 
 class TableSettings(Settings, frozen=True, kw_only=True):
@@ -61,11 +67,14 @@ def read_constraint_table(path: Path, options: ReadOptions) -> Table:
     return read_table(path, ["id", "capacity_kw"], optional, aliases=_ALIASES, options=options)
 
 
-def constraints_of(table: Table, settings: TableSettings) -> list[ConstraintSettings]:
+def constraints_of(
+    table: Table, settings: TableSettings, *, needs_capacity: bool = True
+) -> list[ConstraintSettings]:
     """A constraint for each row, and one that allows no backflow for each `feeder` named."""
     ids, feeders = table.texts("id"), _texts(table, "feeder")
     parents, kinds, topics = (_texts(table, name) for name in ("parent", "kind", "meter_topic"))
-    capacity_kw = table.numbers("capacity_kw", typical=(1, 100_000)).tolist()
+    blank = None if needs_capacity else -1
+    capacity_kw = table.numbers("capacity_kw", typical=(1, 100_000), blank=blank).tolist()
     homes = table.numbers("homes", high=1e6, blank=0).tolist()
     installed_kw = table.numbers("installed_kw", blank=-1).tolist()
     others = {column: table.numbers(column, blank=-1).tolist() for column in _OTHER_LIMITS}
@@ -77,15 +86,21 @@ def constraints_of(table: Table, settings: TableSettings) -> list[ConstraintSett
             "id": name,
             "parent": parents[row] or feeders[row] or None,
             "kind": kinds[row].lower() or "transformer",
-            "capacity_w": capacity_kw[row] * 1000,
+            "capacity_w": capacity_kw[row] * 1000 if capacity_kw[row] >= 0 else None,
             "installed_w": installed_kw[row] * 1000 if listed else homes[row] * settings.home_w,
             "arrays": round(homes[row]),
             "meter": [{"mqtt": {"topic": topic}}] if topic else [],
         }
-        for column, (setting, unit) in _OTHER_LIMITS.items():
-            if others[column][row] >= 0:
-                fields[setting] = others[column][row] * unit
-        rows.append(_convert(fields, ConstraintSettings, table.where(row)))
+        limits = {
+            setting: others[column][row] * unit
+            for column, (setting, unit) in _OTHER_LIMITS.items()
+            if others[column][row] >= 0
+        }
+        if capacity_kw[row] < 0 and not limits:
+            raise FairsunError(
+                f"{table.where(row)}: capacity_kw is empty. Give it, or another limit."
+            )
+        rows.append(_convert(fields | limits, ConstraintSettings, table.where(row)))
     implied = sorted(set(feeders) - set(ids) - {""})
     return [*(ConstraintSettings(id=name, kind="feeder", capacity_w=0) for name in implied), *rows]
 
@@ -97,7 +112,8 @@ def read_constraints(
     if settings.constraints is None:
         return tuple(written)
     with _options(settings) as options:
-        rows = constraints_of(read_constraint_table(settings.constraints, options), settings)
+        table = read_constraint_table(settings.constraints, options)
+        rows = constraints_of(table, settings, needs_capacity=False)
     replaced = {each.id for each in written}
     return (*written, *(each for each in rows if each.id not in replaced))
 
@@ -118,12 +134,23 @@ def read_sites(settings: TableSettings) -> list[SiteEntry]:
             "constraint": table.texts("constraint"),
             "rated_w": (table.numbers("rated_kw", typical=(0.1, 1000)) * 1000).tolist(),
             "weight": table.numbers("weight", low=MIN_WEIGHT, high=MAX_WEIGHT, blank=1).tolist(),
-            "phase": [_PHASES.get(text.upper(), text) for text in _texts(table, "phase")],
+            "phase": [
+                _phase(text, table.where(row)) for row, text in enumerate(table.texts("phase"))
+            ],
         }
     return [
         _convert({key: cells[row] for key, cells in columns.items()}, SiteEntry, table.where(row))
         for row in range(len(table))
     ]
+
+
+def _phase(text: str, where: str) -> int | None:
+    if (key := re.sub(r"\.0+$|[\s,+/-]", "", text.upper())) not in _PHASES:
+        raise FairsunError(
+            f"{where}: phase is `{text[:40]}`. Give 1 to 3, L1 to L3 or A to C, "
+            "or leave it empty for three phases."
+        )
+    return _PHASES[key]
 
 
 @contextmanager

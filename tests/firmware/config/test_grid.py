@@ -73,6 +73,7 @@ def test_tables_read_as_people_save_them_and_the_grid_file_overrides_a_row(tmp_p
         (HEAD + TABLE, b"id,capacity_kw\nA,1\nB,-4\n", "line 3"),
         (HEAD + TABLE, b"id,capacity_kw,kind\nA,1,pylon\n", "line 2"),
         (HEAD + TABLE, b"id,capacity_kw\nA,1\n,4\n", "line 3"),
+        (HEAD + TABLE, b"id,capacity_kw,max_v\nA,1,\nB,,\n", "line 3: capacity_kw is empty"),
     ],
 )
 def test_a_bad_grid_gives_one_message_that_names_the_cause(tmp_path, text, tree, named):
@@ -91,3 +92,32 @@ def test_tables_give_phases_and_the_other_limits_and_the_check_shows_them(tmp_pa
     assert (first["phase_capacity_w"], first["import_w"], first["max_v"]) == (35_000, 80_000, 253)
     assert second["max_v"] is None
     assert "253.0 V" in fairsun("coordinate", path, "--check").stdout
+
+
+def test_a_row_may_hold_other_limits_alone_under_either_heading(tmp_path):
+    tree = b"id,capacity_kw,import_w,import_kva,phase_import_kw,Vmax\nT1,,4000,5,2,253\n"
+    (row,) = load_grid(write(tmp_path, HEAD + TABLE + SITE, tree=tree)).constraint
+    assert (row.capacity_w, *row.import_limits, row.max_v) == (None, 4000, 5000, 2000, 253)
+
+
+def test_a_phase_is_read_as_spreadsheets_write_it_or_refused_with_the_choices(tmp_path):
+    text = f'{HEAD}{T1}[table]\nsites = "sites.csv"\n'
+    sites = b"name,constraint,rated_kw,phase\na,T1,5,2.0\nb,T1,5,L1-L2-L3\n"
+    assert [site.phase for site in load_grid(write(tmp_path, text, sites=sites)).site] == [2, None]
+    result = fairsun("coordinate", write(tmp_path, text, sites=sites + b"c,T1,5,4\n"), "--check")
+    assert "line 4: phase is `4`. Give 1 to 3" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (f"{T1}import_w = 5000\n", "`T1` needs a `meter`"),
+        (f"{T1}max_v = 440\n", "between phases"),
+        (f'{T1}[[constraint]]\nid = "F"\nmax_v = 253\n', "`F` has no site"),
+        (f'{T1}max_v = 253\nimport_w = 5\nmeter = [{{ mqtt = {{ topic = "m" }} }}]\n', ""),
+    ],
+)
+def test_the_check_warns_of_a_limit_that_cannot_be_held(tmp_path, text, warning):
+    result = fairsun("coordinate", write(tmp_path, HEAD + text + SITE), "--check")
+    assert result.exit_code == 0
+    assert warning in result.stderr if warning else not result.stderr
