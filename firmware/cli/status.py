@@ -98,22 +98,32 @@ def _print_grid(grid: CoordinatorStatus) -> None:
                 f"{each.kind} {each.id}",
                 each.state,
                 *map(_kw, [each.export_w, each.capacity_w]),
-                f"{each.price:.2f}",
+                f"{max([each.price, *(limit.price for limit in each.limits)]):.2f}",
                 UNKNOWN if each.sensor_age_s is None else f"{each.sensor_age_s:.0f}",
             ]
             for each in grid.constraints
         ),
     )
-    held = [(each, limit) for each in grid.constraints for limit in each.limits]
-    if held := [(each, limit) for each, limit in held if limit.state != "slack"]:
+    limits = [
+        _limit_row(each, limit)
+        for each in grid.constraints
+        for limit in each.limits
+        if limit.state != "slack" or each.capacity_w is None  # else its row above has no figure
+    ]
+    if limits:
         headings = ["limit", "state", "now", "at most", "a site may use, of its rating"]
-        print_table("What binds", headings, (_limit_row(*each) for each in held))
+        print_table("Limits", headings, limits)
     if grid.sites:
         print_table(
             f"Fair share: {_percent(grid.fair_fraction)}",
-            ["site", "offered kW", "export kW", "exported of offered"],
+            ["site", "offered kW", "export kW", "exported of offered", "report age s"],
             (
-                [site.name, _kw(site.offered_w), _kw(site.export_w), _percent(site.energy_fraction)]
+                [
+                    site.name,
+                    *map(_kw, [site.offered_w, site.export_w]),
+                    _percent(site.energy_fraction),
+                    f"{site.age_s:.0f}",
+                ]
                 for site in grid.sites
             ),
         )

@@ -64,7 +64,7 @@ def street():
     """A coordinator's status, where one phase binds and one voltage."""
 
     def constraint(name, kind, state, *limits):
-        return ConstraintStatus(name, kind, None, 150e3, 90e3, 4.87, 1.0, state, list(limits))
+        return ConstraintStatus(name, kind, None, None, None, 0.0, 1.0, state, list(limits))
 
     def phase(number, value_va, share, state):
         return LimitStatus("export", number, "VA", value_va, 50e3, 4.87, share, state)
@@ -72,7 +72,7 @@ def street():
     phases = [
         phase(1, 21e3, None, "slack"),
         phase(2, 50e3, 0.4, "binding"),
-        phase(3, -2e3, 0.9, "slack"),
+        phase(3, -2e3, None, "slack"),
     ]
     voltage = LimitStatus("voltage", None, "V", 252.9, 253.0, 1.0, 0.62, "binding")
     load = LimitStatus("import", None, "W", 12e3, 80e3, 4.87, None, "slack")

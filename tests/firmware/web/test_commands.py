@@ -100,7 +100,9 @@ def test_status_and_metrics_name_each_limit_of_a_street_and_of_an_operator(serve
     output = " ".join(fairsun("status", client.server.url).output.split())
     assert "export by gateway 1.50 1.50 fallback" in output
     assert "export on L2 of transformer T1 binding 50.00 kVA 50.00 kVA 40 %" in output
-    assert "L1 of" not in output
+    assert "import on transformer T2 slack 12.00 kW 80.00 kW" in output
+    assert "site-1 0.90 0.50 33 % 1 " in output
+    assert "feeder F1 binding - - 1.00" in output
     metrics = client.get("/metrics").text
     assert 'limit_ratio{constraint="T1",quantity="export",unit="VA",phase="1"} 0.42' in metrics
     assert 'operator_limit_watts{site="test",source="gateway",kind="export"} 1500' in metrics

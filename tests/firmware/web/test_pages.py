@@ -178,11 +178,12 @@ def test_the_grid_page_says_which_limit_binds_and_what_that_leaves_a_site(page, 
     expect(card(page, "Constraints").get_by_role("listitem")).to_contain_text(
         [
             re.compile(r"Phase L2 of .* full .* export up to 40\s% .*on L250\.0\skVA of 50\.0"),
-            re.compile(r"The voltage on feeder F1 is at its limit.*252\.9\sV of 253\.0\sV"),
-            re.compile(r"Has roomIt holds nobody back.*Import12\.0\skW of 80\.0\skW"),
+            re.compile(r"The voltage on feeder F1 is at its limit.*twice.*252\.9\sV of 253\.0\sV"),
+            re.compile(r"Has roomIt hands out its room.*Import12\.0\skW of 80\.0\skW"),
         ]
     )
     expect(card(page, "Constraints")).not_to_contain_text("4.87")
+    expect(card(page, "The last moments")).to_contain_text(re.compile(r"kVA.*Export on L2Limit"))
 
 
 def test_a_lone_site_shows_its_operators_limits_and_an_owner_no_flow(page, serve, store, tmp_path):

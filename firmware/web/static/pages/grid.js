@@ -1,14 +1,14 @@
 // What limits the sites: a coordinator's constraints, a site's share of them, and its operator.
 
 import { h } from "../lib/dom.js";
-import { capital, duration, number, percent, power } from "../lib/format.js";
+import { duration, number, percent, power } from "../lib/format.js";
 import { card, empty, headline, limitChip, meter, stats } from "../parts/blocks.js";
-import { constraintsCard, constraintsStory, fullest, nameOf } from "../parts/constraints.js";
+import { constraintsCard, constraintsStory, fullestCard } from "../parts/constraints.js";
 import { faultNotice, healthCard } from "../parts/health.js";
-import { recentChart } from "../parts/recent.js";
 import { operatorCard, siteLimitsStory, streetCard } from "../parts/site-limits.js";
 
-const OLD_REPORT_S = 120;
+/** Sites that are asked to report do so every 5 s or sooner, and the others only now and then. */
+const OLD_REPORT_S = 20;
 const CHIPS = {
   active: { tone: "ok", icon: "ok", text: "Sharing out the room" },
   listening: { tone: "plain", icon: "warning", text: "Listening for another coordinator" },
@@ -27,7 +27,6 @@ export function gridPage({ status, site }) {
 }
 
 function coordinatorPage({ coordinator: grid, left_out: leftOut }, operator) {
-  const shown = fullest(grid.constraints);
   const story = constraintsStory(grid.constraints);
   return [
     headline({ title: grid.name, story, chip: CHIPS[grid.state] }),
@@ -37,22 +36,10 @@ function coordinatorPage({ coordinator: grid, left_out: leftOut }, operator) {
       operator,
       constraintsCard(grid.constraints, leftOut),
       fairnessCard(grid),
-      card(
-        { title: "The last moments", width: "narrow", aside: h("small", capital(nameOf(shown))) },
-        recent(shown.id),
-      ),
+      fullestCard(grid.constraints),
       healthCard(grid.health),
     ),
   ];
-}
-
-function recent(id) {
-  const of = (key) => (status) =>
-    status.coordinator?.constraints.find((each) => each.id === id)?.[key];
-  return recentChart("Export and capacity", [
-    { name: "Export", kind: "grid", shape: "area", pick: of("export_w") },
-    { name: "Capacity", kind: "plain", shape: "dashed", pick: of("capacity_w") },
-  ]);
 }
 
 function fairnessCard({ sites, fair_fraction: fair }) {

@@ -12,6 +12,7 @@ import {
   scaled,
 } from "../lib/format.js";
 import { card, gauge, limitRow } from "./blocks.js";
+import { recentChart } from "./recent.js";
 
 const OLD_READING_S = 10;
 /** How far below its limit a voltage's bar begins: from zero, every bar would look full. */
@@ -23,7 +24,9 @@ const STATES = {
   blind: { tone: "fault", words: "Sensor lost" },
 };
 
-export const nameOf = (constraint) => `${constraint.kind} ${constraint.id}`;
+const nameOf = (constraint) => `${constraint.kind} ${constraint.id}`;
+const labelOf = (limit) => capital(limit.quantity) + (limit.phase ? ` on L${limit.phase}` : "");
+const amount = (value, unit) => (unit === "V" ? quantity(value, unit, 1) : scaled(value, unit));
 const isFull = ({ state }) => state === "binding" || state === "over";
 
 function loadOf({ unit, value, limit }) {
@@ -31,9 +34,34 @@ function loadOf({ unit, value, limit }) {
   return unit === "V" && part !== null ? 1 - (1 - part) / VOLTAGE_SPAN : part;
 }
 
-export function fullest(constraints) {
-  const load = (constraint) => Math.max(...constraint.limits.map((each) => loadOf(each) ?? 0));
-  return constraints.reduce((a, b) => (load(b) > load(a) ? b : a));
+/** A strip chart of the limit that is nearest to full. */
+export function fullestCard(constraints) {
+  const pairs = constraints.flatMap((each) => each.limits.map((limit) => [each, limit]));
+  if (!pairs.length) return null;
+  const load = ([, limit]) => (isFull(limit) ? 1 : 0) + (loadOf(limit) ?? 0);
+  const [constraint, limit] = pairs.reduce((a, b) => (load(b) > load(a) ? b : a));
+  const isSame = (each) => ["quantity", "phase", "unit"].every((key) => each[key] === limit[key]);
+  const of = (key) => (status) =>
+    status.coordinator?.constraints.find(({ id }) => id === constraint.id)?.limits.find(isSame)?.[
+      key
+    ];
+  const [value, most, name] = [of("value"), of("limit"), labelOf(limit)];
+  const voltsLeft = (status) => (value(status) == null ? null : most(status) - value(status));
+  const series =
+    limit.unit === "V"
+      ? [{ name: `${name}, below its limit`, kind: "grid", shape: "area", pick: voltsLeft }]
+      : [
+          { name, kind: "grid", shape: "area", pick: value },
+          { name: "Limit", kind: "plain", shape: "dashed", pick: most },
+        ];
+  return card(
+    { title: "The last moments", width: "narrow", aside: h("small", capital(nameOf(constraint))) },
+    recentChart(`${name} and its limit`, series, {
+      unit: limit.unit,
+      format: (each) => amount(each, limit.unit),
+      least: limit.unit === "V" ? 5 : undefined,
+    }),
+  );
 }
 
 /** "phase L2 of transformer T1", or "the voltage on feeder F1" */
@@ -42,18 +70,21 @@ function subject(constraint, { quantity: what, phase }) {
   return what === "voltage" ? `the voltage on ${place}` : place;
 }
 
-function allowed({ quantity: what, share }) {
+function allowed({ quantity: what, share, state }) {
   const verb = what === "import" ? "draw" : "export";
   if (share == null) return `the sites behind it ${verb} less`;
-  return share < 0.005
-    ? `the sites behind it may ${verb} nothing`
+  if (share < 0.005)
+    return what === "import"
+      ? "the sites behind it draw only what their batteries cannot cover"
+      : "the sites behind it may export nothing";
+  return what === "voltage" && state !== "blind"
+    ? `the site where it is highest may export ${percent(share)} of its rating, and others up to twice that`
     : `each site behind it may ${verb} up to ${percent(share)} of its rating`;
 }
 
 function sentence(constraint, limit) {
   const who = capital(subject(constraint, limit));
   if (limit.state === "blind") return `${who} cannot be measured, so ${allowed(limit)}.`;
-  if (limit.state === "slack") return `${who} has room. For now, ${allowed(limit)}.`;
   const full = { voltage: "at its limit", export: "full of solar power", import: "fully loaded" };
   const state = limit.state === "over" ? "over its limit" : full[limit.quantity];
   return `${who} is ${state}, so ${allowed(limit)}.`;
@@ -61,11 +92,8 @@ function sentence(constraint, limit) {
 
 /** For each direction of flow, the limit that leaves the sites least. */
 function deciding(constraint) {
-  const holding = constraint.limits.filter(
-    (each) => each.state !== "slack" || each.share != null,
-  );
-  const order = (a, b) =>
-    (a.state === "slack") - (b.state === "slack") || (a.share ?? 1) - (b.share ?? 1);
+  const holding = constraint.limits.filter((each) => each.state !== "slack");
+  const order = (a, b) => (a.share ?? 1) - (b.share ?? 1);
   return [false, true]
     .map(
       (imports) =>
@@ -77,12 +105,8 @@ function deciding(constraint) {
 export function constraintsStory(constraints) {
   if (constraints.some(({ state }) => state === "blind"))
     return "A sensor is lost, so the sites behind it are held low.";
-  const full = constraints.flatMap((each) =>
-    deciding(each)
-      .filter(isFull)
-      .map((limit) => [each, limit]),
-  );
-  if (!full.length) return "There is room for everything that the sites offer.";
+  const full = constraints.flatMap((each) => deciding(each).map((limit) => [each, limit]));
+  if (!full.length) return "No limit is reached.";
   if (full.length === 1) return sentence(...full[0]);
   const names = [...new Set(full.map((pair) => subject(...pair)))];
   const who = names.length > 2 ? `${names.length} limits` : capital(inWords(names));
@@ -101,6 +125,14 @@ export function constraintsCard(constraints, leftOut) {
   );
 }
 
+/** A limit that has room may still have a price, as after a start or a cloud. */
+function slackWords({ limits }) {
+  if (!limits.length) return "No site is behind it.";
+  return limits.some(({ price }) => price > 0)
+    ? "It hands out its room step by step, as the sites take it up."
+    : "It holds nobody back.";
+}
+
 function constraintRow(constraint) {
   const sentences = deciding(constraint).map((limit) => sentence(constraint, limit));
   const ageS = constraint.sensor_age_s;
@@ -108,7 +140,7 @@ function constraintRow(constraint) {
     name: capital(nameOf(constraint)),
     aside: constraint.parent && `under ${constraint.parent}`,
     chip: STATES[constraint.state],
-    words: sentences.join(" ") || "It holds nobody back.",
+    words: sentences.join(" ") || slackWords(constraint),
     note: ageS > OLD_READING_S && `Last measured ${duration(ageS)} ago.`,
     gauges: constraint.limits.map(limitGauge),
   });
@@ -116,10 +148,9 @@ function constraintRow(constraint) {
 
 function limitGauge(limit) {
   const { unit, value, state } = limit;
-  const amount = (each) => (unit === "V" ? quantity(each, unit, 1) : scaled(each, unit));
   return gauge({
-    label: capital(limit.quantity) + (limit.phase ? ` on L${limit.phase}` : ""),
-    figures: `${amount(value && Math.max(0, value))} of ${amount(limit.limit)}`,
+    label: labelOf(limit),
+    figures: `${amount(value && Math.max(0, value), unit)} of ${amount(limit.limit, unit)}`,
     tone: state === "slack" ? "grid" : STATES[state].tone,
     part: loadOf(limit),
   });

@@ -5,8 +5,8 @@ import { power } from "../lib/format.js";
 import { RECENT_FRAMES, live } from "../lib/live.js";
 import { chart } from "./chart.js";
 
-/** Each series has `pick(status)`, which gives its watts. */
-export function recentChart(title, series) {
+/** Each series has `pick(status)`, which gives its value: in watts, unless `axis` says. */
+export function recentChart(title, series, axis = { format: power, unit: "W" }) {
   // The chart starts short and stretches, so that it is not nearly empty on arrival.
   const count = Math.min(RECENT_FRAMES, Math.max(20, live.recent.length));
   const frames = Array.from({ length: count }, (_, index) => live.recent[index]);
@@ -25,8 +25,7 @@ export function recentChart(title, series) {
   return chart({
     title,
     columns,
-    format: power,
-    unit: "W",
+    ...axis,
     series: filled.filter((one) => one.values.some((value) => value !== null)),
   });
 }

@@ -88,6 +88,7 @@ export function streetCard({ grid, grid_w: gridW }) {
       words: isFollowing
         ? `Because of ${source}, the site may ${upTo(kind, limitW)}.`
         : `Until it hears from the others again, the site may ${upTo(kind, limitW)}.`,
+      note: kind === "import" && "Only a battery gives way: no home's demand is cut.",
       gauges: flowGauge(kind, flowW, limitW),
     });
   const rows = [
