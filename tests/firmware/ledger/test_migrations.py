@@ -23,8 +23,9 @@ from firmware.ledger.booking import Bookkeeper
 from firmware.ledger.books import Books
 from firmware.ledger.corrections import sign
 from firmware.ledger.database import PAGE_BYTES
-from firmware.ledger.journal import read_journal
+from firmware.ledger.journal import read_journal, read_value
 from firmware.ledger.migrations import STEPS
+from firmware.ledger.outages import _BELOW_RESERVE, BelowReserve
 from firmware.ledger.verify import verify
 from firmware.site import treasury
 from firmware.values.flows import OwnerFlows, SiteFlows
@@ -257,6 +258,25 @@ def test_a_correction_stored_in_format_2_can_still_be_undone(tmp_path):
     treasury.undo(books, 1, sign("test", "A sample."), save=True)
     july = make_statement(books, "test", *parse_period("2026-07"))
     assert "correction" not in [line.item for line in july.meter.lines]
+
+
+def test_the_state_that_the_books_saved_for_themselves_in_format_2_is_taken_up(tmp_path):
+    """The sample has two hours of flats a and b at 1 kW, and a battery below its reserve."""
+    building = Building(tmp_path, inverter(), METER, BATTERY, flat("a", 1), flat("renamed", 2))
+    building.stop_for(3 * 3600)
+    shutil.copy(ROOT / "tests/formats/ledger-2-state.sqlite", building.path)
+
+    def below_reserve():
+        with building.books.reading() as db:
+            return read_value(db, read_journal(db), _BELOW_RESERVE, BelowReserve)
+
+    assert below_reserve() == BelowReserve(first_wh=600, last_wh=700)
+    building.virtual.world.battery.stored_wh = 200
+    building.start()
+    building.run(3600)
+    assert below_reserve() == BelowReserve(first_wh=600, last_wh=800)
+    [readings] = building.bills()["renamed"].readings
+    assert (readings.opening_kwh, readings.closing_kwh) == pytest.approx((2, 4))
 
 
 def test_the_first_releases_counters_close_the_gap_of_the_upgrade(tmp_path):
