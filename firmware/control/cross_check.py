@@ -293,6 +293,9 @@ class CrossCheck:
                     index for index, each in enumerate(self._arrays) if each.ignores_limit
                 ),
                 unconfirmed_site=is_unconfirmed,
+                frozen_arrays=frozenset(
+                    index for index, each in enumerate(self._arrays) if each.signal.is_frozen
+                ),
                 frozen_owners=frozenset(
                     name for name, flat in self._flats.items() if flat.signal.is_frozen
                 ),

@@ -11,6 +11,7 @@ from firmware.control.balance import Balance, delay_s
 from firmware.control.battery_dispatch import BatteryDispatcher
 from firmware.control.commands import Commands
 from firmware.control.export_loop import ExportLoop
+from firmware.control.lost_meter import LostMeterSteering
 from firmware.control.probe_margin import ProbeMargin
 from firmware.control.snapshot import MAX_AGE_S, Snapshot
 from firmware.owners.values import Plan
@@ -21,6 +22,7 @@ class Dispatcher:
     def __init__(self, config: SiteConfig) -> None:
         self._config = config
         self._batteries = BatteryDispatcher(config)
+        self._steering = LostMeterSteering(config)
         slowest_s = max(map(delay_s, config.array))
         self._loops: dict[LimitKind, tuple[ExportLoop, ProbeMargin]] = defaultdict(
             lambda: (ExportLoop(slowest_s), ProbeMargin(slowest_s))
@@ -67,19 +69,24 @@ class Dispatcher:
         test: Caps | None,
     ) -> float | None:
         """Return the plan's power, or None where the battery's own controller knows better."""
+        if snapshot.grid:
+            self._steering.reset()
         battery, settings = snapshot.battery, self._config.battery
         if battery is None or settings is None:
             return 0.0 if snapshot.doubts.batteries else None
         tested_w = test.battery_w if test else None
-        if not self._meter_lost(snapshot):
-            caps_w = [
-                self._battery_room_w(snapshot, balance.load_w, *limit) for limit in limits_w.items()
-            ]
-            return min(plan.battery_w, *caps_w, math.inf if tested_w is None else tested_w)
-        # Its own mode knows neither the reserve nor a limit on generation.
-        if battery.soc <= settings.reserve or "generation" in limits_w:
-            return 0.0
-        return tested_w
+        wanted_w = plan.battery_w
+        if self._meter_lost(snapshot):
+            # Its own mode knows neither the reserve nor a limit on generation.
+            may_discharge = battery.soc > settings.reserve and "generation" not in limits_w
+            steered_w = self._steering.battery_w(snapshot, plan, may_release=may_discharge)
+            if steered_w is None:
+                return tested_w if may_discharge else 0.0
+            wanted_w = steered_w if may_discharge else min(steered_w, 0.0)
+        caps_w = [
+            self._battery_room_w(snapshot, balance.load_w, *limit) for limit in limits_w.items()
+        ]
+        return min(wanted_w, *caps_w, math.inf if tested_w is None else tested_w)
 
     def _solar_limit_w(
         self, snapshot: Snapshot, plan: Plan, kind: LimitKind, allowance_w: float

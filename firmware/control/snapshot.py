@@ -42,6 +42,7 @@ class Doubts(Struct, frozen=True, kw_only=True):
     ignoring_limit: frozenset[int] = frozenset()  # arrays, by their place
     # Readings that are kept, though frozen or out of balance. The books mark them as estimates.
     unconfirmed_site: bool = False
+    frozen_arrays: frozenset[int] = frozenset()  # by their place
     frozen_owners: frozenset[str] = frozenset()  # keys of `Snapshot.owners`
     late_owners: frozenset[str] = frozenset()  # too old for a limit to rest on
 
