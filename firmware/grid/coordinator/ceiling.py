@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from firmware.grid.coordinator.history import Feedback
 from firmware.grid.coordinator.inputs import FULL_BAND, PricingInputs
-from firmware.grid.coordinator.response_fit import SLOWEST_SITE_S
+from firmware.grid.coordinator.response_fit import first_hold_s
 from firmware.grid.tree import Flags, Floats, Indices
 
 # These are in lags.
@@ -47,9 +47,6 @@ _MAX_IDLE_ROOM = 0.5  # the most headroom that the slow rise counts
 
 # These are in seconds.
 
-# How long the first level holds: the slowest inverters known, and the network. Less would take slow
-# sites for shaded ones, and give their share to the quick ones as well.
-_FIRST_HOLD_S = SLOWEST_SITE_S + 3.0
 # The time since a limit was last full at which the slow rise has its nominal speed. Less forgets
 # the sun behind a cloud.
 _IDLE_S = 120.0
@@ -77,7 +74,7 @@ class Ceiling:
     def __init__(self, start: Floats, round_s: float, *, is_first: bool) -> None:
         self.full_level = self._base = start  # the first is where each has lately been just full
         self.filtered_headroom_w = self._least_headroom_w = np.full(len(start), np.nan)
-        self._round_s, self._hold_s = round_s, _FIRST_HOLD_S if is_first else 0.0
+        self._round_s, self._is_first = round_s, is_first
         self._since_overload_s = np.full(len(start), np.inf)
         self._idle_s = np.full(len(start), _IDLE_S)
         self._sighted_s = self._followed_rounds = self._overloaded_rounds = np.zeros(len(start))
@@ -102,7 +99,8 @@ class Ceiling:
         most_w = now.headroom_w + feedback.noise / 2
         self.filtered_headroom_w = np.fmax(np.fmin(filtered_w, most_w), most_w - feedback.noise)
         # Readings do not yet show the first price, and a rise on top of it could surge.
-        holds = self._sighted_s <= np.maximum(self._hold_s, (lag + 1) * self._round_s)
+        hold_s = first_hold_s(feedback.noise) * self._is_first
+        holds = self._sighted_s <= np.maximum(hold_s, (lag + 1) * self._round_s)
         followed = self._has_followed(now, feedback, holds)
         self._move_base(now, feedback, followed, holds)
         probed = self._base + np.minimum(_PROBE * now.scale_w / now.weight_w, _HEADROOM_GAIN * room)

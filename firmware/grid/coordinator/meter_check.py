@@ -43,6 +43,7 @@ class Observation(NamedTuple):
     flow_w: float
     age_s: float
     sites_w: dict[str, float]  # each reporting site's part of the flow
+    total_w: float  # the sites' part in all, if those that are silent do as those that report
     level: float
     weight_w: float
     scale_w: float
@@ -88,7 +89,7 @@ class MeterTest:
 
     def _is_alarming(self, seen: Observation) -> bool:
         """Whether a step is worth the energy that it costs."""
-        total_w = sum(seen.sites_w.values())
+        total_w = seen.total_w
         if self.doubt or (seen.is_frozen and seen.was_lively and seen.flow_w != 0):
             return True
         if not seen.sites_w:
@@ -110,7 +111,7 @@ class MeterTest:
             return
         self._held_level = min(self._held_level, seen.level)
         likely_w = min(seen.level * seen.weight_w, seen.scale_w)
-        total_w = min(sum(seen.sites_w.values()), seen.level * seen.weight_w) or likely_w
+        total_w = min(seen.total_w, seen.level * seen.weight_w) or likely_w
         self.cap = max(total_w - _STEP * seen.scale_w, total_w / 2) / seen.weight_w
 
     def _compare(self, before: Observation, seen: Observation) -> None:
@@ -211,12 +212,15 @@ class MeterChecks:
         self._suspect(now_s, frozen & (self._was_lively | (flow_w == 0)), frozen, now, feedback)
         for row, test in list(self._tests.items()):
             if not math.isnan(flow_w[row]):
+                is_listening = test.is_listening(now_s)
+                sites_w, total_w = self._sites_w(row, reported) if is_listening else ({}, 0.0)
                 test.update(
                     Observation(
                         now_s=now_s,
                         flow_w=flow_w[row],
                         age_s=age_s[row],
-                        sites_w=self._sites_w(row, reported) if test.is_listening(now_s) else {},
+                        sites_w=sites_w,
+                        total_w=total_w,
                         level=feedback.level[row],
                         weight_w=now.weight_w[row],
                         scale_w=now.scale_w[row],
@@ -261,9 +265,11 @@ class MeterChecks:
                 self._tests[row] = MeterTest(now_s, None)
                 room -= arrays[row]
 
-    def _sites_w(self, row: int, reported: Reported) -> dict[str, float]:
+    def _sites_w(self, row: int, reported: Reported) -> tuple[dict[str, float], float]:
         shares = self._layout.shares(row, reported.nodes, reported.phases)
         net_w = reported.export_w - reported.import_w
         parts_w = shares * (-net_w if self._layout.is_import[row] else net_w)
         rows = np.flatnonzero((shares > 0) & (reported.age_s < 2 * _SKEW_S))
-        return {reported.names[each]: float(parts_w[each]) for each in rows.tolist()}
+        heard = (shares * reported.rated_w)[rows].sum() / self._layout.limit_rated_w[row]
+        sites_w = {reported.names[each]: float(parts_w[each]) for each in rows.tolist()}
+        return sites_w, float(parts_w[rows].sum() / np.clip(heard, 0.1, 1.0))

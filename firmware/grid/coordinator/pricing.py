@@ -124,7 +124,7 @@ class Pricing:
         noise_w = self.noise.noise_w
         feedback = history.feedback(self._lag(now, noise_w), noise_w)
         self.noise.update(history, feedback.lag, now.weight_w, now.is_new)
-        self._lag_fit.update(history, listed)
+        self._lag_fit.update(history, listed, noise_w, self._rounds)
         return now, feedback
 
     def _lag(self, now: PricingInputs, noise_w: Floats) -> Indices:

@@ -13,7 +13,8 @@ from firmware.grid.tree import Flags, Floats, Indices
 
 # Allowed for a price's and a reading's journeys, on top of `response_s`, until the lag is learned.
 _NETWORK_DELAY_S = 4.0
-SLOWEST_SITE_S = 30.0  # the longest dead time that is allowed for, until the lag is learned
+_SLOWEST_SITE_S = 30.0  # the longest dead time that is allowed for, until the lag is learned
+_EXACT_WAIT_S, _NOISY_WAIT_S = 3.0, 12.0  # more, for its answer to arrive and to stand out
 # The longest lag that is looked for, unless `response_s` says more. Longer takes longer to prove
 # that sites are quick.
 _HORIZON_S = 64.0
@@ -37,6 +38,8 @@ _MIN_LATE = 0.05
 # A response this many times the installed weight means that the grid file understates it, and flow
 # would swing. Steps are then shortened to match, up to `_MAX_GAIN` times.
 _EXCESS_GAIN, _MAX_GAIN = 1.3, 5.0
+# With no recent overload of this part of `scale_w`, such a fit has matched small moves to loads.
+_SWING_OVERLOAD = 0.3
 # Noise is this many times the median change between readings, which for white noise is about three
 # standard deviations of a change. Less takes a cloud for a response; more misses real ones.
 _NOISE_OF_MEDIAN = 4.0
@@ -44,43 +47,59 @@ _NOISE_SAMPLES = 25
 _FIRST_NOISE = 0.04  # part of `scale_w`, until it is measured: that of a meter with 1 % of noise
 
 
+def first_hold_s(noise_w: Floats) -> Floats:
+    """Return how long the first level holds, for the slowest sites to answer it alone.
+
+    Less would take slow sites for shaded ones, and give their share to the quick ones as well.
+    """
+    return np.where(noise_w > 0, _SLOWEST_SITE_S + _NOISY_WAIT_S, _SLOWEST_SITE_S + _EXACT_WAIT_S)
+
+
 class LagFit:
     """Each limit's lag, from a least-squares fit of flow's impulse response to the level."""
 
     def __init__(self, settings: GridSettings, layout: Layout) -> None:
+        size, self._tree, self._round_s = len(layout.limits), layout.limit_tree, settings.round_s
+        self._guess = math.ceil((settings.response_s + _NETWORK_DELAY_S) / self._round_s)
+        self.horizon = max(math.ceil(_HORIZON_S / self._round_s), self._guess * 3 // 2)
+        self.swings = Swings(size, self._round_s)
+        self.gain = np.ones(size)  # flow over installed weight, where that is well above 1
+        self.is_learned, self._has_own_fit = np.zeros((2, size), dtype=bool)
+        self._lag: Indices = np.full(size, self._guess)
         # One phase's export moves the others' volts, so no fit would hold for a voltage.
-        size, self._tree, self._is_fitted = (
-            len(layout.limits),
-            layout.limit_tree,
-            ~layout.is_voltage,
-        )
-        self._has_own_fit = np.zeros(size, dtype=bool)
-        guess = math.ceil((settings.response_s + _NETWORK_DELAY_S) / settings.round_s)
-        self.horizon = max(math.ceil(_HORIZON_S / settings.round_s), guess * 3 // 2)
-        self._lag: Indices = np.full(size, guess)
-        self.swings = Swings(size, settings.round_s)
+        self._is_fitted = ~layout.is_voltage
         edges = [0]
         while edges[-1] < self.horizon:
             edges.append(min(max(edges[-1] + 1, round(edges[-1] * _BIN_GROWTH)), self.horizon))
         self._edges = np.array(edges)
-        self._ridge = np.where(self._edges[:-1] < guess, 1e-4, 2e-3)
-        self.is_learned = np.zeros(size, dtype=bool)
-        self.gain = np.ones(size)  # flow over installed weight, where that is well above 1
+        # Where an early bin and a late one would explain the same, the early one is preferred.
+        self._ridge = np.where(self._edges[:-1] < self._guess, 1e-4, 2e-3)
+        slowest = max(_SLOWEST_SITE_S / self._round_s, self._guess)
+        self._watched_bin = np.searchsorted(edges, slowest) - 1
         # For each limit, the sums of products of the bins' level changes and the flow's change.
         self._products = np.zeros((size, len(edges), len(edges)))
-        self._quiet_rounds = np.full(size, np.inf)
-        self._watched_bin = (
-            np.searchsorted(edges, max(SLOWEST_SITE_S / settings.round_s, guess)) - 1
-        )
         self._samples: list[Floats] = []
+        self._quiet_rounds, self._recent_overload = np.full(size, np.inf), np.zeros(size)
+        self._is_past_first = np.zeros(size, dtype=bool)
 
     @property
     def lag(self) -> Indices:
         return np.clip(self.swings.least_lag.round().astype(np.intp), self._lag, self.horizon)
 
-    def update(self, history: History, now: PricingInputs) -> None:
-        """Call it when the round's reading is in `history`, and its levels are not yet."""
+    def update(self, history: History, now: PricingInputs, noise_w: Floats, rounds: int) -> None:
+        """Call it when the round's reading is in `history`, and its levels are not yet.
+
+        `rounds` counts from the first price of this run.
+        """
         sent = history.levels.newest(self.horizon + _SPAN)
+        # The first level took the place of unknown fallbacks, so its answer has a size of its own.
+        # Fitted together with later moves, the difference would pass for a late answer.
+        is_past = rounds > np.maximum(first_hold_s(noise_w) / self._round_s, self._guess) + 3
+        is_past |= self._is_past_first & (rounds > 0)
+        self._products[is_past != self._is_past_first], self._is_past_first = 0.0, is_past
+        sent[rounds:, is_past] = sent[min(rounds, len(sent)) - 1, is_past]
+        overload = np.nan_to_num(-now.headroom_w / now.scale_w)
+        self._recent_overload = np.maximum(self._recent_overload * (1 - 1 / self.horizon), overload)
         sums = np.add.reduceat(sent[:-_SPAN] - sent[_SPAN:], self._edges[:-1])
         headroom_w = history.headroom.newest(_SPAN + 1)
         sample = np.vstack([sums / np.diff(self._edges)[:, None], headroom_w[-1] - headroom_w[0]])
@@ -97,22 +116,23 @@ class LagFit:
             self._products += samples @ samples.transpose(0, 2, 1)
             least = _SPAN * (FULL_BAND * now.scale_w / now.weight_w) ** 2
             if len(rows := np.flatnonzero((self._products[:, -1, -1] > least) & self._is_fitted)):
-                self._fit(rows)
+                self._fit(rows, is_noisy=noise_w[rows] > 0)
 
-    def _fit(self, rows: Indices) -> None:
+    def _fit(self, rows: Indices, is_noisy: Flags) -> None:
         products = self._products[rows]
         inputs, cross, energy = products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1]
-        # Where an early bin and a late one would explain the same, the early one is preferred.
         largest = inputs.diagonal(axis1=1, axis2=2).max(axis=1) + 1e-18
         response = _non_negative_fit(inputs, cross, largest[:, None] * self._ridge)
         tails = response[:, ::-1].cumsum(axis=1)[:, ::-1]
         total = tails[:, 0]
         explained = (response * cross).sum(axis=1)
         counts = explained > _MIN_EXPLAINED * energy
+        counts &= (total < _EXCESS_GAIN) | (self._recent_overload[rows] > _SWING_OVERLOAD)
         self.gain[rows[counts]] = np.where(total > _EXCESS_GAIN, total, 1.0)[counts].clip(
             max=_MAX_GAIN
         )
         lag = np.where(tails > _TAIL * total[:, None], self._edges[1:], 1).max(axis=1)
+        lag = np.maximum(lag, self._guess * is_noisy)  # noise hides the tail of lost messages
         # Slow sites are ruled out only once a move has been watched for as long as they take.
         watched = inputs[:, self._watched_bin, self._watched_bin] > 0.01 * inputs[:, 0, 0]
         # A move that was answered more than the one before it can pass for a late answer to that.

@@ -13,6 +13,7 @@ from hal_sim.studies.street.world import TRANSFORMER, Street
 _CAPACITY = 0.27  # of the installed solar
 _SETTLE_S = 150
 _WATCH_S = 180
+_DIP_S = 10  # after a start; flow may yet fall in that time, so it does not count as reached
 _CHARGER_W = 5000.0
 
 
@@ -76,7 +77,7 @@ def broker_losses(case: Case) -> list[Figure]:
             _loading(street, case, lost_s)
             cut(False)
             loading = _loading(street, case, _SETTLE_S)
-            figures += _recovery(f"{name} for {lost_s} s", loading, dips_s=5)
+            figures += _recovery(f"{name} for {lost_s} s", loading)
     return figures
 
 
@@ -154,12 +155,11 @@ def _loading(street: Street, case: Case, seconds: int) -> Floats:
     return np.array([street.step().export_w.sum() / case.capacity_w for _ in range(seconds)])
 
 
-def _recovery(name: str, loading: Floats, from_s: int = 0, dips_s: int = 0) -> list[Figure]:
-    """`dips_s` is how long a fall that began earlier may still be on its way."""
-    reached = np.flatnonzero(loading[from_s + dips_s :] >= 0.9)
+def _recovery(name: str, loading: Floats, from_s: int = 0) -> list[Figure]:
+    reached = np.flatnonzero(loading[from_s + _DIP_S :] >= 0.9)
     return [
         Figure(f"{name}: peak", 100 * loading.max(), "%"),
-        Figure(f"{name}: 90 % after", reached[0] + dips_s if len(reached) else np.inf, "s"),
+        Figure(f"{name}: 90 % after", reached[0] + _DIP_S if len(reached) else np.inf, "s"),
     ]
 
 
