@@ -77,6 +77,7 @@ class Price(Stamped):
     fair_fraction: Amount | None = None
     gain: Amount = 0.0
     factors: dict[str, Annotated[float, Meta(ge=0, le=10)]] | None = None
+    needs_offers: bool = False  # reports are asked for because shares or caps go by the offers
     exports: Quotes | None = None
     imports: Quotes | None = None
     voltages: Annotated[list[VoltageQuote], Meta(min_length=3, max_length=3)] | None = None

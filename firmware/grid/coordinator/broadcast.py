@@ -36,6 +36,7 @@ _PEER_WARNING_S = 60.0
 # Sites compare their volts with the highest only within this of its limit. Further below, loads
 # decide which is highest, and not export.
 _NEAR_LIMIT_V = 3.0
+_MAX_FAIR_FRACTION = 100.0  # else one wild report makes a price that no site accepts
 
 
 class Outgoing(NamedTuple):
@@ -45,6 +46,7 @@ class Outgoing(NamedTuple):
     join_rates: Floats  # by limit
     values: Floats  # by limit, in its own unit
     report_s: Floats  # by constraint; infinity asks for no reports
+    needs_offers: bool
 
 
 class Broadcaster:
@@ -104,7 +106,7 @@ class Broadcaster:
     def send(self, now_s: float, outgoing: Outgoing, reported: Reported) -> None:
         """Publish each path's prices to the sites on it (rate control, Algorithm 2, line 5)."""
         self.round += 1
-        fairness = self._settings.fairness
+        fairness, fair = self._settings.fairness, reported.energy_totals.fair_fraction
         message = Price(
             v=VERSION,
             run=f"{self._identity}-{self._runs}",
@@ -116,7 +118,8 @@ class Broadcaster:
             prices=[],
             weighting=self._layout.weighting,
             pending_report_s=report_period_s(self._layout.arrays),
-            fair_fraction=reported.energy_totals.fair_fraction,
+            fair_fraction=fair and min(fair, _MAX_FAIR_FRACTION),
+            needs_offers=outgoing.needs_offers,
             gain=self._settings.gain if fairness == "price" else 0.0,
         )
         factors = _factors(fairness, reported) if fairness in ("fast", "slow") else {}

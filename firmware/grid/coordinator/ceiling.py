@@ -63,6 +63,9 @@ _FLOW_RISE_GAIN = 1.5
 _HEADROOM_GAIN = 0.7
 # The least part of `full_level` that one cut leaves. Less loses energy where loads are large.
 _LEAST_OF_FULL_LEVEL = 0.7
+# The most watts of allowance that such a cut takes for each watt of overload, where no level is
+# known to be safe. Less is slow when few sites are limited; more loses energy.
+_MOST_CUT = 2.5
 # What is left of a level after each cut for a lasting overload. Smaller undershoots and loses
 # energy; larger takes more cuts to come down from a level that rose all night.
 _OVERLOAD_CUT = 0.8
@@ -167,7 +170,12 @@ class Ceiling:
         highest = np.maximum(feedback.now.highest, 1e-9)
         # `full_level` may date from a dimmer sun, so a large overload goes lower in proportion.
         part = np.clip(1 - over_w / now.scale_w, _LEAST_OF_FULL_LEVEL, 1.0)
-        target = np.maximum(part * self.full_level, now.safe_level)
+        # Or it may never have been learned. A level that has not wound up needs no deep cut.
+        least = (
+            np.minimum(now.capacity_w, highest * now.weight_w - _MOST_CUT * over_w) / now.weight_w
+        )
+        least = np.where(now.safe_level > 0, now.safe_level, least)
+        target = np.maximum(part * self.full_level, least)
         cap = highest * np.clip(target / highest, 1e-9, 1.0) ** severity
         overloaded = self.filtered_headroom_w < -deadband_w
         self._overloaded_rounds = np.where(overloaded, self._overloaded_rounds + 1, 0)

@@ -25,6 +25,7 @@ from firmware.grid.tree import Floats
 # The oldest checkpoint to resume from. Less makes a reboot start cold; more trusts levels from
 # before the loads changed.
 RESUME_WITHIN_S = 600.0
+_UNWATCHED_S = 60.0  # without volts from a site; less warns of a few lost reports
 
 Checkpoint = dict[str, tuple[float, float]]
 """For each limit, what its sites could safely be allowed in all, and its capacity then."""
@@ -56,6 +57,7 @@ class Coordinator:
         self._gauges = Gauges(settings, layout, sensors, references or {})
         self._dropped: Counter[str] = Counter()
         self._reports = ReportTable(layout.tree, layout.arrays, bus, clock, self._dropped)
+        self._needs_offers = self._gauges.needs_reports or settings.fairness != "instant"
         self._report_s = np.full(len(layout.tree), np.inf)  # by constraint
         if self._gauges.needs_reports:
             self._report_s[:] = settings.round_s
@@ -102,7 +104,7 @@ class Coordinator:
         if (pricing := self._pricing) is None:
             return {}
         now, ids = self._round.inputs, self._layout.limit_tree.ids
-        allowed_w = pricing.safe_levels * now.weight_w
+        allowed_w = np.minimum(pricing.safe_levels * now.weight_w, 1e12)
         return {
             ids[row]: (float(allowed_w[row]), float(now.capacity_w[row]))
             for row in np.flatnonzero(self._gauges.is_sensed)
@@ -139,7 +141,12 @@ class Coordinator:
             message += ", so this one is standing by." if standing_by else ", or lately was."
             remedy = "Stop one of them, unless it is meant as a spare."
             findings.append(Finding("coordinator", "warning", message, remedy))
-        return [*findings, *self._blind_limits(), *self._misplaced_sites()]
+        return [*findings, *self._blind_limits(), *self._site_findings()]
+
+    @property
+    def _has_asked(self) -> bool:
+        """Whether the sites have had time to answer the first price."""
+        return self.rounds * self._settings.round_s > self._settings.sensor_timeout_s
 
     def _sense(self, now_s: float) -> _Round:
         reported = self._reports.read(now_s)
@@ -164,7 +171,9 @@ class Coordinator:
             asked_s = report_period_s(layout.limit_arrays[rows].sum())
             asked = layout.tree.subtree(*layout.nodes[rows])
             report_s[asked] = np.minimum(report_s[asked], asked_s)
-        outgoing = Outgoing(levels, self._pricing.join_rates(now), readings.value, report_s)
+        outgoing = Outgoing(
+            levels, self._pricing.join_rates(now), readings.value, report_s, self._needs_offers
+        )
         self._broadcaster.send(now_s, outgoing, reported)
         return levels
 
@@ -192,18 +201,37 @@ class Coordinator:
         for rows, problem, remedy in (
             (silent, "No fresh reading for", "Check the meters and sites."),
             (blind & answers, "No phases or VA from the meter of", "Use a meter that gives them."),
-            (blind & layout.is_voltage, "No site gives a voltage for", "Check or upgrade them."),
+            (
+                blind & layout.is_voltage & self._has_asked,
+                "No site gives a voltage for",
+                "Check or upgrade them.",
+            ),
             (blind & ~sensed, "No meter for", "Add a `meter`, or set `fallback_w`."),
         ):
             if names := [layout.tree.ids[node] for node in np.unique(layout.nodes[rows])]:
                 message = f"{problem} {listed(names)}, so the fallback applies."
                 yield Finding("sensors", "warning", message, remedy)
 
-    def _misplaced_sites(self) -> Iterator[Finding]:
-        """A site that gives no phase answers to all three, which is safe."""
-        reported = self._round.reported
-        phases = {site.name: site.phase for site in self._settings.site}
-        given = zip(reported.names, reported.phases.tolist(), strict=True)
-        if names := [name for name, phase in given if phase and phases.get(name, phase) != phase]:
-            message = f"The `phase` of {listed(names)} differs between its file and the grid's."
-            yield Finding("sites", "warning", message, "Give both files the same.")
+    def _site_findings(self) -> Iterator[Finding]:
+        """Name the sites that could pass a limit unseen. One with no phase obeys all three."""
+        layout, reported = self._layout, self._round.reported
+        entries = {site.name: site for site in self._settings.site}
+        by_voltage = layout.tree.subtree(*layout.nodes[layout.is_voltage])
+        has_volts = ~np.isnan(reported.volts).all(axis=1) & (reported.age_s < _UNWATCHED_S)
+        misplaced, watched = [], {reported.names[row] for row in np.flatnonzero(has_volts)}
+        for name, node, phase in zip(reported.names, reported.nodes, reported.phases, strict=True):
+            if (site := entries.get(name)) is None:
+                misplaced += [name] * bool(entries and by_voltage[node])
+            elif site.constraint != layout.tree.ids[node] or phase not in (0, site.phase):
+                misplaced.append(name)
+        if misplaced:
+            message = f"The grid file does not list {listed(misplaced)} where its own file puts it."
+            yield Finding("sites", "warning", message, "Give both the same constraint and `phase`.")
+        unwatched = [
+            name
+            for name, site in entries.items()
+            if by_voltage[layout.tree.index(site.constraint)] and name not in watched
+        ]
+        if unwatched and watched and self._has_asked:
+            message = f"No voltage comes from {listed(unwatched)}, so it may pass the limit there."
+            yield Finding("sites", "warning", message, "Check its `constraint`, meter and version.")

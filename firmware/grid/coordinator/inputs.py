@@ -55,6 +55,7 @@ def pricing_inputs(
         layout.below(*places, reported.pending_import_w * is_fresh),
         layout.below(*places, reported.pending_export_w * is_fresh),
     )
+    pending_w = np.minimum(pending_w, scales_w)  # no more can have been given out
     headroom_w = aim_w - readings.flow_w - pending_w
     weight_w = layout.limit_weight_w
     if layout.weighting == "offer":

@@ -111,6 +111,8 @@ class Layout:
         name = f"{constraint.kind} {constraint.id}"
         if limit.quantity == "voltage":
             return f"the voltage on phase L{limit.phase} of {name}"
+        if limit.unit == "VA":
+            return f"the kVA rating of {name}"
         return f"phase L{limit.phase} of {name}" if limit.phase else name
 
     def below(self, nodes: Indices, phases: Indices, amounts: Floats) -> Floats:

@@ -8,7 +8,7 @@ from firmware.grid.coordinator.history import History
 from firmware.grid.coordinator.inputs import FULL_BAND, PricingInputs
 from firmware.grid.coordinator.layout import Layout
 from firmware.grid.coordinator.settings import GridSettings
-from firmware.grid.coordinator.swings import Swings
+from firmware.grid.coordinator.swings import LAG_MEMORY_S, Swings
 from firmware.grid.tree import Flags, Floats, Indices
 
 # Allowed for a price's and a reading's journeys, on top of `response_s`, until the lag is learned.
@@ -65,7 +65,7 @@ class LagFit:
         self.swings = Swings(size, self._round_s)
         self.gain = np.ones(size)  # flow over installed weight, where that is well above 1
         self.is_learned, self._has_own_fit = np.zeros((2, size), dtype=bool)
-        self._lag: Indices = np.full(size, self._guess)
+        self._lag = np.full(size, float(self._guess))
         # One phase's export moves the others' volts, so no fit would hold for a voltage.
         self._is_fitted = ~layout.is_voltage
         edges = [0]
@@ -84,7 +84,7 @@ class LagFit:
 
     @property
     def lag(self) -> Indices:
-        return np.clip(self.swings.least_lag.round().astype(np.intp), self._lag, self.horizon)
+        return np.clip(self.swings.least_lag, self._lag, self.horizon).round().astype(np.intp)
 
     def update(self, history: History, now: PricingInputs, noise_w: Floats, rounds: int) -> None:
         """Call it when the round's reading is in `history`, and its levels are not yet.
@@ -98,6 +98,7 @@ class LagFit:
         is_past |= self._is_past_first & (rounds > 0)
         self._products[is_past != self._is_past_first], self._is_past_first = 0.0, is_past
         sent[rounds:, is_past] = sent[min(rounds, len(sent)) - 1, is_past]
+        self._lag -= np.maximum(self._lag - self._guess, 0.0) * self._round_s / LAG_MEMORY_S
         overload = np.nan_to_num(-now.headroom_w / now.scale_w)
         self._recent_overload = np.maximum(self._recent_overload * (1 - 1 / self.horizon), overload)
         sums = np.add.reduceat(sent[:-_SPAN] - sent[_SPAN:], self._edges[:-1])
@@ -131,16 +132,23 @@ class LagFit:
         self.gain[rows[counts]] = np.where(total > _EXCESS_GAIN, total, 1.0)[counts].clip(
             max=_MAX_GAIN
         )
-        lag = np.where(tails > _TAIL * total[:, None], self._edges[1:], 1).max(axis=1)
-        lag = np.maximum(lag, self._guess * is_noisy)  # noise hides the tail of lost messages
-        # Slow sites are ruled out only once a move has been watched for as long as they take.
-        watched = inputs[:, self._watched_bin, self._watched_bin] > 0.01 * inputs[:, 0, 0]
+        bins = np.where(tails > _TAIL * total[:, None], np.arange(1, len(self._edges)), 1).max(
+            axis=1
+        )
+        # Only the first level, read without noise, can show that sites are quicker than guessed.
+        least = np.where(self._is_past_first[rows], np.minimum(self._lag[rows], self._guess), 1)
+        lag = np.maximum(self._edges[bins], np.where(is_noisy, self._guess, least))
+        # A bin is watched once a move is that old. A sun that rises steadily looks like slow sites
+        # until the bin after their answer has been.
+        is_watched = inputs.diagonal(axis1=1, axis2=2) > 0.002 * inputs[:, :1, 0]
+        watched = is_watched[:, self._watched_bin]
+        has_ended = np.pad(is_watched, ((0, 0), (0, 1)))[np.arange(len(rows)), bins]
         # A move that was answered more than the one before it can pass for a late answer to that.
         early = np.where(self._edges[:-1] < self._lag[rows, None], response, 0.0)
         early_energy = np.einsum("ri,rij,rj->r", early, inputs, early) + 1e-30
         by_early = np.maximum((early * cross).sum(axis=1), 0.0) ** 2 / early_energy
         is_late = explained - by_early > _MIN_LATE * explained + 2 * (energy - explained)
-        counts &= np.where(lag > self._lag[rows], is_late, watched)
+        counts &= np.where(lag > self._lag[rows].round(), is_late & has_ended, watched)
         self._lag[rows[counts]] = lag[counts]
         self.swings.least_lag[rows[counts & watched]] = 0.0
         self._has_own_fit[rows[counts]] = self.is_learned[rows[counts]] = True

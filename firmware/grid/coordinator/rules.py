@@ -145,7 +145,9 @@ class LevelRule:
             self._last_full_level = level + np.maximum(headroom, 0.0) / weight
         full = np.abs(headroom) <= 1e-3 * weight * np.minimum(self._last_full_level, level)
         self._last_full_level = np.where(self._binding & full, level, self._last_full_level)
-        falling = (headroom < 0) | (level < 1.01 * _FIRST_FALL * feedback.before.highest)
+        falling = (headroom < -1e-3 * weight * level) | (
+            level < 1.01 * _FIRST_FALL * feedback.before.highest
+        )
         falls = np.where(falling, self._falls_in_a_row + 1 / feedback.lag, 0.0)
         self._falls_in_a_row = falls
         part_left = _FIRST_FALL ** (_FALL_GROWTH ** np.clip(falls - 1, 0, 3))

@@ -14,7 +14,8 @@ _LATE = 1.5  # lags after a cut, from which more overload or a further fall is n
 _WATCH_S = 30.0  # for that fall. Longer blames the sites for the next cloud
 _LATE_FALL = 0.05  # part of `scale_w`
 _STRETCH = 2.5  # of the lag, at each swing. Less takes more swings to calm
-_MEMORY_S = 3600.0  # time in which a stretch fades, as a cloud may have caused it
+LAG_MEMORY_S = 3600.0  # time in which a long lag fades, as a cloud may have caused it
+_LONGEST_S = 40.0  # that a stretch reaches; more is slow to end an overload
 
 
 class Swings:
@@ -38,5 +39,7 @@ class Swings:
         swung = fall_w > np.maximum(_LATE_FALL * now.scale_w, feedback.noise)
         swung &= self._rounds_since < feedback.lag + _WATCH_S / self._round_s
         self._rounds_since[swung] = np.inf
-        faded = self.least_lag * (1 - self._round_s / _MEMORY_S)
-        self.least_lag = np.where(swung, _STRETCH * feedback.lag, faded)
+        faded = self.least_lag * (1 - self._round_s / LAG_MEMORY_S)
+        self.least_lag = np.where(
+            swung, np.minimum(_STRETCH * feedback.lag, _LONGEST_S / self._round_s), faded
+        )

@@ -14,7 +14,7 @@ from firmware.grid.tree import Flags, Floats
 # drops the home next to the transformer at the evening peak; more lets one cost everyone export.
 _OUTLIER_V = 6.0
 _COMPARE_S = 30.0  # time constant of that comparison; less judges by one kettle
-_IDLE_EXPORT = 0.1  # part of the sites' rating; more is enough to raise the far end by itself
+_IDLE_EXPORT = 0.1  # part of each site's rating; more is enough to raise the far end by itself
 _MIN_NEIGHBOURS = 3  # with fewer, a true reading cannot be told from a false one
 
 
@@ -62,7 +62,7 @@ class Voltmeters:
         excess_v = {name: self._excess_v[name] for name in reported.names if name in self._excess_v}
         for subtree in self._subtrees.values():
             rows = np.flatnonzero(fresh & subtree[reported.nodes])
-            is_idle = reported.export_w[rows].sum() < _IDLE_EXPORT * reported.rated_w[rows].sum()
+            is_idle = (reported.export_w[rows] < _IDLE_EXPORT * reported.rated_w[rows]).all()
             if len(rows) < _MIN_NEIGHBOURS or not is_idle:
                 continue
             volts = np.fmax.reduce(reported.volts[rows], axis=1)

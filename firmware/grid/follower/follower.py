@@ -160,12 +160,17 @@ class GridFollower:
         if self._two_coordinators:
             message = "Two coordinators are sending prices; the stricter one is obeyed."
             return Finding("grid", "warning", message, "If this lasts, stop one of them.")
-        if self._offer_is_floor and (
-            self._gossip or (self._followed and self._followed.message.report_s)
-        ):
+        if self._offer_is_floor and (self._gossip or self._are_offers_used()):
             message = "The grid is shared by what sites offer, and a held inverter cannot tell."
             return Finding("grid", "warning", message, "Give its [[array]] a `reference`.")
         return Finding("grid", "ok", "Following the grid.")
+
+    def _are_offers_used(self) -> bool:
+        if self._followed is None:
+            return False
+        message = self._followed.message
+        is_release_1 = message.ramp is None  # it asks for reports for no other reason
+        return message.needs_offers or (is_release_1 and message.report_s is not None)
 
     def _leases(self) -> list[Lease]:
         sources = ((self._feed, self._price_lease), (self._gossip, self._gossip_lease))

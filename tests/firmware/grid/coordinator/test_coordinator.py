@@ -264,3 +264,14 @@ def test_reports_are_checked_and_bounded():
     assert status.dropped == {"invalid": 2, "malformed": 1, "replayed": 1, "crowded": 98}
     assert [site.name for site in status.sites[:4]] == ["a", "b", "c", "x"]
     assert status.sites[3].energy_fraction == 0.75
+
+
+def test_one_wild_report_spoils_neither_the_price_nor_the_next_minutes():
+    feeder = street()
+    run(feeder, 60)
+    message = {"v": 1, "run": "r", "seq": 1, "sent_s": 0, "site": "x", "constraint": "T1"}
+    message |= {"rated_w": 1, "weight": 1, "claim_w": 1, "offered_w": 1, "export_w": 1}
+    message |= {"offered_wh": 1e-9, "exported_wh": 1e9, "pending_export_w": 1e12}
+    feeder.broker.connect().publish("fairsun/site/x/report", json.dumps(message).encode())
+    assert run(feeder, 60)[-1] == pytest.approx(8910, rel=0.02)
+    assert feeder.followers[0].status().dropped == {}

@@ -97,7 +97,7 @@ def test_a_site_whose_phase_differs_from_the_grid_files_is_named():
     feeder.grid = structs.replace(feeder.grid, site=street((1, 3, 2, None), max_v=253).grid.site)
     feeder.coordinators = [feeder.new_coordinator()]
     run_volts(feeder, 10)
-    assert problems(feeder) == ["sites: The `phase` of b differs between its file and the grid's."]
+    assert problems(feeder) == ["sites: The grid file does not list b where its own file puts it."]
 
 
 @pytest.mark.parametrize(
@@ -168,3 +168,29 @@ def test_sites_that_give_no_volts_share_the_fallback():
     run(feeder, 40, [6000] * 4)
     assert feeder.export_w == pytest.approx([1500] * 4)
     assert "No site gives a voltage for T1" in problems(feeder)[0]
+
+
+def test_a_far_end_that_truly_reads_high_beside_a_large_idle_site_is_believed():
+    feeder = street((1, 1, 1, 1), max_v=253)
+    sites = (structs.replace(feeder.grid.site[0], rated_w=200_000), *feeder.grid.site[1:])
+    feeder = Feeder(structs.replace(feeder.grid, site=sites), CLEAN)
+    for _ in range(200):
+        far_v = 240 + 4e-3 * feeder.export_w[3]
+        for follower, volts in zip(feeder.followers, (240, 240, 240, far_v), strict=True):
+            follower.voltage.volts = (float(volts),)
+        feeder.step(np.array([0, 0, 0, 6000.0]))
+    assert far_v < 253
+    assert not problems(feeder)
+
+
+def test_a_site_that_gives_no_volts_is_named():
+    feeder = street((1, 1, 1, 1), max_v=253)
+    run_volts(feeder, 20, error_v=(0, 0, -240, 0), sun=0)
+    assert problems(feeder) == ["sites: No voltage comes from c, so it may pass the limit there."]
+
+
+def test_a_rating_in_va_that_began_overloaded_does_not_answer_a_small_step_with_a_deep_cut():
+    feeder = street(capacity_va=10_000)
+    run_metered(feeder, 5, load_w=-11_000)
+    assert run_metered(feeder, 120).sum() == pytest.approx(9900, rel=0.01)
+    assert min(run_metered(feeder, 1, load_w=-800).sum() for _ in range(30)) > 7500

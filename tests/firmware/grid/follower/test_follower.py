@@ -181,7 +181,7 @@ def test_a_site_that_cannot_tell_its_offer_is_warned_only_where_offers_count():
     site = following()
     site.follower.record(UTC_S, 1, 2200, 2000, offer_is_floor=True)
     assert site.follower.health().level == "ok"
-    site.second(price(12, report_s=5))
+    site.second(price(12, report_s=5, needs_offers=True))
     assert "`reference`" in site.follower.health().remedy
 
 
