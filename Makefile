@@ -4,14 +4,20 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 HOME_ASSISTANT := .venv-home-assistant
 
-.PHONY: demo test home-assistant test-home-assistant lint docs clean
+.PHONY: demo test test-long home-assistant test-home-assistant lint docs clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/fairsun demo
 
+# Threads of its own would only have each worker's numpy wait on the others'.
+test test-long: export OPENBLAS_NUM_THREADS = 1
+
 # The slow tests wait on sockets and timers, so more workers than cores still pays.
 test: $(VENV)/.development
-	$(BIN)/pytest --numprocesses 3 --dist worksteal --ignore tests/home_assistant
+	$(BIN)/pytest --numprocesses 3 --dist worksteal --ignore tests/home_assistant -m "not long"
+
+test-long: $(VENV)/.development
+	$(BIN)/pytest --numprocesses 3 --dist worksteal --ignore tests/home_assistant -m long
 
 home-assistant: $(HOME_ASSISTANT)/.installed
 

@@ -45,6 +45,7 @@ def grid_file(capacity_w, modbus_ports, broker_port):
     """
 
 
+@pytest.mark.long
 def test_both_sites_settle_at_their_fair_rates_when_the_transformer_shrinks(
     tmp_path, broker, spawn
 ):

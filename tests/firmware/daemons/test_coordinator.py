@@ -66,6 +66,7 @@ def site(broker):
     site.modbus.close()
 
 
+@pytest.mark.long
 def test_control_outlives_restarts_of_broker_and_coordinator_and_edits_of_the_file(
     tmp_path, broker, site, spawn
 ):

@@ -1,5 +1,7 @@
 """Whole sites, with their own loops and checks, under a coordinator."""
 
+from random import Random
+
 import numpy as np
 from msgspec.structs import replace
 
@@ -58,7 +60,8 @@ class Street:
             constraint=(ConstraintSettings(id="T1", **limits),),
             site=tuple(SiteEntry(name=name, constraint="T1", rated_w=10_000) for name in names),
         )
-        meter = DirectMeter("T1", self.clock, self.import_w)
+        dice = Random(0)
+        meter = DirectMeter("T1", self.clock, lambda: self.import_w() * dice.gauss(1, 0.003))
         self.coordinator = Coordinator(grid, {"T1": [meter]}, broker.connect(), self.clock)
 
     def import_w(self):

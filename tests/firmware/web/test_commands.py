@@ -85,6 +85,7 @@ def test_status_explains_a_daemon_that_is_not_there():
     assert "no such file" in fairsun("status", "absent.toml").stderr
 
 
+@pytest.mark.long
 def test_the_benchmark_runs_the_real_daemon():
     short = ["--days", "1", "--dashboards", "2", "--seconds", "1", "--json"]
     result = json.loads(subprocess.check_output([*FAIRSUN, "study", "dashboard", *short]))

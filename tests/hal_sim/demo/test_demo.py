@@ -16,6 +16,7 @@ def headless(*arguments):
     return fairsun_json("demo", "--headless", *arguments)
 
 
+@pytest.mark.long
 def test_on_measured_sun_and_load_the_energy_balances_and_the_limit_binds():
     totals = headless(
         *("--start", "10:00", "--hours", 2),
@@ -75,6 +76,7 @@ def test_the_sun_is_the_whole_sun_and_not_just_the_first_column(tmp_path):
     assert load_surroundings(SimSettings(irradiance=path)).sky.irradiance_w_m2(37_000) == 700
 
 
+@pytest.mark.long
 def test_the_built_wheel_runs_the_demo_away_from_the_checkout(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)

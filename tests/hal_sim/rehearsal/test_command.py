@@ -92,6 +92,7 @@ def test_a_bad_site_file_exits_with_2(rehearse):
     assert rehearse(SUNNY, site="name = ").exit_code == 2
 
 
+@pytest.mark.long
 def test_the_standard_set_runs_when_no_scenario_is_named(rehearse):
     result = rehearse(site=SITE + BATTERY)
     assert result.exit_code == 0, result.output

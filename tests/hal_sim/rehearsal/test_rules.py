@@ -37,6 +37,7 @@ def test_blaming_a_healthy_part_breaks_a_rule(monkeypatch):
     assert "`roof` was blamed" in rules.alarms(rehearsed(SITE, duration_s=60))
 
 
+@pytest.mark.long
 def test_a_short_search_finds_nothing():
     assert fairsun_json("study", "search", "--seeds", 25) == {"seeds": 25, "failures": []}
 
@@ -51,6 +52,7 @@ def test_hard_cases_of_the_search_hold(seed):
 
 
 @pytest.mark.usefixtures("credulous")
+@pytest.mark.long
 def test_a_failure_is_shrunk_to_files_that_fail_again(tmp_path):
     failure = next(filter(None, map(search.try_seed, range(20))))
     assert failure.scenario.count("[[event]]") <= 2

@@ -1,6 +1,9 @@
+import pytest
+
 from tests.support import fairsun_json, shared_file
 
 
+@pytest.mark.long
 def test_three_weeks_of_measured_homes_come_through_every_kind_of_fault():
     loads, solar = (
         shared_file(f"data/homes/fontana-{n}.csv") for n in ("loads-kw", "solar-per-kw")

@@ -38,6 +38,7 @@ def generated():
         ("share", 52, 12_381.38, 0.015),
     ],
 )
+@pytest.mark.long
 def test_a_measured_year_gives_the_independently_computed_bills(
     fontana, policy, battery_kwh, bill, tolerance
 ):

@@ -2,10 +2,13 @@ import json
 import subprocess
 from random import Random
 
+import pytest
+
 from hal_sim.studies.survival import campaign, summary
 from hal_sim.studies.survival.kills import Aftermath
 
 
+@pytest.mark.long
 def test_a_short_campaign_meets_every_deadline_and_the_books_survive_kills(spawn):
     arguments = ("--rounds", 1, "--kills", 12, "--daemon-kills", 2, "--json")
     process = spawn("study", "faults", *arguments, stdout=subprocess.PIPE)

@@ -90,6 +90,7 @@ def test_the_level_does_not_climb_under_a_passing_cloud():
     assert flows_w[12:].max() < 9000
 
 
+@pytest.mark.long
 def test_a_level_that_rose_all_night_comes_down_in_the_morning():
     feeder = street(POOR)
     run(feeder, 1500, [0, 0, 0])

@@ -54,6 +54,7 @@ def test_there_is_no_rebound_when_the_sites_alone_had_lost_the_broker(lost_s):
 
 @pytest.mark.parametrize("delays_s", [range(2, 31, 4), range(20, 31, 2), (1, 30)])
 @pytest.mark.parametrize("night_s", [0, 300])
+@pytest.mark.long
 def test_slow_sites_are_learned_and_settle(delays_s, night_s):
     feeder = street(POOR._replace(site_delays_s=delays_s))
     run(feeder, night_s, [0] * SITES)

@@ -23,6 +23,7 @@ def writes(site):
 
 
 @pytest.mark.timeout(600)  # half a minute, but a stalled machine brings the longer test
+@pytest.mark.long
 def test_a_simulated_site_passes(tmp_path):
     path = tmp_path / "site.toml"
     path.write_text(f"{HEAD}web.enabled = false\nsim.cloudiness = 0\n{inverter()}{METER}")

@@ -144,6 +144,7 @@ def test_level_beats_the_papers_rules_on_generated_towns():
     assert found["cost"][1]["constraints"] >= 10 * found["cost"][0]["constraints"]
 
 
+@pytest.mark.long
 def test_the_san_diego_month_ends_fair():
     solar, spreads = shared_file("data/sites/san-diego-2019-10-kw.csv"), {}
     for method in ("equal", "fast", "slow", "gossip", "price"):
@@ -234,6 +235,7 @@ def test_equal_rates_wrong_a_cut_or_squeezed_site_and_catching_up_mends_it(tmp_p
             assert row.equal_spread_points > 1.5 * row.spread_points
 
 
+@pytest.mark.long
 def test_the_closed_loop_keeps_its_limits_under_measured_cloud(tmp_path):
     options = ["--transformers", 2, "--sites", 5, "--plots", tmp_path]
     irradiance = shared_file("data/irradiance/melpitz-1s.csv")
@@ -289,6 +291,7 @@ def test_hosting_reads_a_users_files(tmp_path):
     assert found["hosted"][-1]["homes"] > found["hosted"][0]["homes"]
 
 
+@pytest.mark.long
 def test_the_broker_benchmark_reaches_every_array():
     need_program("mosquitto")
     found = fairsun_json("study", "broker", "--arrays", 12, "--rounds", 1)
