@@ -12,6 +12,7 @@ from hal_sim.rehearsal import parts, rules
 from hal_sim.rehearsal.record import Alarm, Record
 from hal_sim.rehearsal.run import run
 from hal_sim.rehearsal.scenario import BOOKED, SERIES, TOTALS, Bounds, Expectation, Scenario
+from hal_sim.world.virtual_site import FLOWS
 
 _RULES = {
     "limits": (rules.limits, "every limit is met within its deadline"),
@@ -49,7 +50,7 @@ class Result(Struct):
 def rehearse(config: SiteConfig, scenario: Scenario) -> tuple[Result, Record]:
     record = run(config, scenario)
     verdicts = [_verdict(record, each) for each in scenario.expect]
-    flows = ("available", "solar", "load", "charge", "discharge", "import", "export", "tested")
+    flows = (*FLOWS, "tested")
     result = Result(
         name=scenario.name,
         passed=all(each.passed for each in verdicts),

@@ -73,9 +73,8 @@ class Broadcaster:
             for node in sorted({*roots, *layout.served})
             for path in [tree.paths[node]]
         ]
-        self._is_total = np.array([each.is_total_export for each in layout.limits], dtype=bool)
         self._other_rows: dict[int, list[int]] = {}  # by constraint
-        for row in np.flatnonzero(~self._is_total).tolist():
+        for row in np.flatnonzero(~layout.is_total).tolist():
             self._other_rows.setdefault(layout.limits[row].node, []).append(row)
         for node in {*roots, *layout.served[:_TOPICS_WATCHED]}:
             bus.subscribe(price_topic(tree.ids[node]), self._receive)
@@ -125,7 +124,7 @@ class Broadcaster:
         factors = _factors(fairness, reported) if fairness in ("fast", "slow") else {}
         layout, levels = self._layout, outgoing.levels
         totals = np.full(len(layout.tree), np.inf)
-        totals[layout.nodes[self._is_total]] = levels[self._is_total]
+        totals[layout.nodes[layout.is_total]] = levels[layout.is_total]
         price_of, report_s = layout.tree.prices(totals).tolist(), outgoing.report_s.tolist()
         ramps = layout.group_levels(outgoing.join_rates).clip(max=1e6).round(6)
         for node, topic, path, labels in self._destinations:

@@ -63,7 +63,9 @@ class Coordinator:
             self._report_s[:] = settings.round_s
         elif settings.reports or settings.fairness != "instant":
             self._report_s[:] = SLOW_REPORT_S
-        self._report_s[layout.tree.subtree(*layout.nodes[layout.is_voltage])] = settings.round_s
+        self._entries = {site.name: site for site in settings.site}
+        self._by_voltage = layout.tree.subtree(*layout.nodes[layout.is_voltage])  # by constraint
+        self._report_s[self._by_voltage] = settings.round_s
         self._broadcaster = Broadcaster(settings, layout, bus, clock, self._dropped)
         self._checks = MeterChecks(layout, self._gauges.is_metered, settings.round_s)
         self._overloads = Overloads(layout, settings.round_s)
@@ -215,8 +217,7 @@ class Coordinator:
     def _site_findings(self) -> Iterator[Finding]:
         """Name the sites that could pass a limit unseen. One with no phase obeys all three."""
         layout, reported = self._layout, self._round.reported
-        entries = {site.name: site for site in self._settings.site}
-        by_voltage = layout.tree.subtree(*layout.nodes[layout.is_voltage])
+        entries, by_voltage = self._entries, self._by_voltage
         has_volts = ~np.isnan(reported.volts).all(axis=1) & (reported.age_s < _UNWATCHED_S)
         misplaced, watched = [], {reported.names[row] for row in np.flatnonzero(has_volts)}
         for name, node, phase in zip(reported.names, reported.nodes, reported.phases, strict=True):

@@ -51,11 +51,10 @@ class Gauges:
         self.fixed = np.array([each.value for each in layout.limits], dtype=np.float64)
         self._read_s = np.full(len(self.fixed), -np.inf)
         self._is_cap = np.isnan(self.fixed)
-        self._is_total = np.array([each.is_total_export for each in layout.limits], dtype=bool)
         self._is_apparent = np.array([each.unit == "VA" for each in layout.limits], dtype=bool)
         self.is_metered = meters.is_metered[layout.nodes] & ~layout.is_voltage & ~self._is_cap
         self.is_sensed = self.is_metered | layout.is_voltage | self._is_cap
-        self.is_sensed |= meters.is_sensed[layout.nodes] & self._is_total
+        self.is_sensed |= meters.is_sensed[layout.nodes] & layout.is_total
         given_w = np.array([each.fallback_w for each in settings.constraint], dtype=np.float64)
         given_w = given_w[layout.nodes]
         self._given_fallback_w = np.where(layout.is_import, np.nan, given_w)
@@ -65,7 +64,7 @@ class Gauges:
         """`doubted` are the constraints whose meters are not to be believed."""
         layout, nodes, capacity_w = self._layout, self._layout.nodes, self.fixed.copy()
         blind_w = np.full(len(layout.tree), np.nan)
-        blind_w[nodes[self._is_total]] = self._fallback_w(capacity_w)[self._is_total]
+        blind_w[nodes[layout.is_total]] = self._fallback_w(capacity_w)[layout.is_total]
         flows = self.meters.read(now_s, np.fmin(blind_w, layout.rated_w), doubted)
         flow_w = flows.export_w[nodes, layout.phases] * np.where(layout.is_import, -1, 1)
         is_detail = self._is_apparent | (layout.phases != ALL_PHASES)

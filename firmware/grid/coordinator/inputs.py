@@ -35,6 +35,11 @@ class PricingInputs(NamedTuple):
     holds_sites: Flags
     hidden_w: Floats
 
+    @property
+    def is_full(self) -> Flags:
+        """Where flow is at its aim, within `FULL_BAND`. A blind limit is not."""
+        return np.asarray(np.abs(self.headroom_w) < FULL_BAND * self.scale_w)
+
 
 def scale_w(capacity_w: Floats, rated_w: Floats) -> Floats:
     """Return what a limit's margin and bands are parts of: as a rule, its capacity."""

@@ -95,6 +95,7 @@ class Layout:
         self.phases = np.array([each.phase for each in self.limits], dtype=np.intp)
         self.is_import = np.array([each.quantity == "import" for each in self.limits], dtype=bool)
         self.is_voltage = np.array([each.quantity == "voltage" for each in self.limits], dtype=bool)
+        self.is_total = np.array([each.is_total_export for each in self.limits], dtype=bool)
         self.is_watts = np.array([each.unit == "W" for each in self.limits], dtype=bool)
         self.limit_tree = self._limit_tree()
         self.limit_weight_w = self.below(nodes, phases, utility_weight_w)  # the installed weight
@@ -147,10 +148,12 @@ class Layout:
 
     def _limit_tree(self) -> Tree:
         """Totals of export nest as their constraints do. Every other limit stands alone."""
-        ids, totals = self.tree.ids, {each.node for each in self.limits if each.is_total_export}
+        ids, totals = self.tree.ids, set(self.nodes[self.is_total].tolist())
         links: list[tuple[str, str | None]] = []
-        for node, quantity, unit, phase, _ in self.limits:
-            if (quantity, unit, phase) == ("export", "W", ALL_PHASES):
+        for (node, quantity, unit, phase, _), is_total in zip(
+            self.limits, self.is_total, strict=True
+        ):
+            if is_total:
                 above = [ids[each] for each in self.tree.paths[node][:-1] if each in totals]
                 links.append((ids[node], above[-1] if above else None))
             else:

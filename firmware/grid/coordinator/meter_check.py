@@ -203,9 +203,8 @@ class MeterChecks:
         changed, had_reading = flow_w != self._flow_w, ~np.isnan(self._flow_w)
         self._flow_w, self._changed_s = flow_w, np.where(changed, now_s, self._changed_s)
         # One that has never moved is suspect too, unless it shows just what the level aims at.
-        is_off_aim = ~(np.abs(now.headroom_w) < FULL_BAND * now.scale_w)
         self._was_lively = np.where(
-            changed, np.where(had_reading, is_lively, is_off_aim), self._was_lively
+            changed, np.where(had_reading, is_lively, ~now.is_full), self._was_lively
         )
         self._repeats = np.where(changed, 0, self._repeats + now.is_new)
         frozen = (now_s - self._changed_s >= _FROZEN_S) & (self._repeats >= _FROZEN_READINGS)
@@ -243,9 +242,10 @@ class MeterChecks:
         collapsed = (peak_w - flow_w > _COLLAPSE * scale_w) & (flow_w < _NOTHING * scale_w)
         self._peak_w = np.where(collapsed, flow_w, peak_w)
         # A flow that the level holds at its limit is being measured.
-        full = np.abs(now.headroom_w) < FULL_BAND * scale_w
         has_frozen = frozen & ~self._was_frozen
-        self._confirmed_s = np.where(full, now_s, np.where(has_frozen, -np.inf, self._confirmed_s))
+        self._confirmed_s = np.where(
+            now.is_full, now_s, np.where(has_frozen, -np.inf, self._confirmed_s)
+        )
         newly_paused, self._was_frozen = paused & ~self._was_paused, frozen
         self._was_paused = paused
         for row in np.flatnonzero((collapsed | newly_paused) & self._is_checked).tolist():

@@ -58,12 +58,12 @@ def command(
         raise click.UsageError("--max-v must be above --no-load-v.")
     measured = MeasuredSky(irradiance, reading) if irradiance else None
     print_notes(measured.notes if measured else [])
+    measured_w_m2 = measured_sun(measured, None, _CLOUD_S)[0] if measured else None
 
     def case(seed: int) -> trials.Case:
-        sky = GeneratedSky(seed, cloudiness=0.5)
-        sun_w_m2 = np.array([sky.irradiance_w_m2(12 * 3600 + each) for each in range(_CLOUD_S)])
-        if measured:
-            sun_w_m2, _ = measured_sun(measured, None, _CLOUD_S)
+        if (sun_w_m2 := measured_w_m2) is None:
+            sky = GeneratedSky(seed, cloudiness=0.5)
+            sun_w_m2 = np.array([sky.irradiance_w_m2(12 * 3600 + each) for each in range(_CLOUD_S)])
         flow = PowerFlow(network, network_script(network, seed), no_load_v)
         return trials.Case(flow, 1000 * solar_kw, seed, max_v, sun_w_m2 / max(sun_w_m2.max(), 1))
 
