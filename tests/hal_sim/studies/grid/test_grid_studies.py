@@ -6,7 +6,7 @@ import pytest
 from firmware.grid.coordinator.settings import GridSettings
 from firmware.grid.tree import Tree
 from firmware.traces import Channel, Quantity
-from hal_sim.studies.grid.case import Case, Step
+from hal_sim.studies.grid.case import Case, Step, read_case
 from hal_sim.studies.grid.fairness import MethodSettings, bare_exports, score
 from hal_sim.studies.grid.fairness_report import by_minute, plot_shapes, sweep_shapes
 from hal_sim.studies.grid.hosting import Hosting, Hours, gini
@@ -296,3 +296,13 @@ def test_the_broker_benchmark_reaches_every_array():
     need_program("mosquitto")
     found = fairsun_json("study", "broker", "--arrays", 12, "--rounds", 1)
     assert (found["missed"], found["topics"]) == (0, 5)
+
+
+@pytest.mark.long
+def test_the_real_coordinator_settles_the_citys_changing_sun_within_forty_rounds():
+    case = read_case(shared_file("cases/rates-city.json"))
+    outcomes = run_daemons(case._replace(steps=case.steps[9:13]), GridSettings(), 120)
+    found = convergence(list(outcomes))
+    assert found.unsettled_steps == 0
+    assert found.worst_rounds <= 40
+    assert found.median_rounds_when_needed <= 15
